@@ -67,9 +67,9 @@ def sweep(key: PRNGKeyArray, regression: Regression, belief: Belief, last: Sampl
     thinned = jnp.where(jax.random.uniform(drop_key, last.slots.shape) < _DROPPED, EMPTY, last.slots)
     steps = jnp.minimum((last.slots != EMPTY).sum(1).max() + _BIRTHS, last.slots.shape[1])
     cross = jax.lax.fori_loop(
-        1,  # the first slot is redrawn before its products are read
+        0,
         (last.slots != EMPTY).sum(1).max(),
-        lambda slot, cross: _with_products(regression, last.slots, cross, slot),
+        lambda slot, cross: _with_products(regression, last.slots, cross, slot, EMPTY),
         jnp.zeros((*last.slots.shape, sums.right.shape[1])),
     )
     samples, (kept, fresh) = jax.vmap(partial(_pass, cross, steps, regression, belief, sums))(
@@ -79,8 +79,12 @@ def sweep(key: PRNGKeyArray, regression: Regression, belief: Belief, last: Sampl
     return jax.tree.map(lambda part: part[better, jnp.arange(len(better))], samples)
 
 
-def _with_products(regression: Regression, slots: Slots, cross: Cross, slot: Int[Array, ""]) -> Cross:
-    return cross.at[:, slot].set(regression.products(regression.column(slots[:, slot])))
+def _with_products(
+    regression: Regression, slots: Slots, cross: Cross, slot: Int[Array, ""], before: Int[Array, " nodes"] | int
+) -> Cross:
+    """Bring one slot up to date. So far it has the products of the terms `before`."""
+    terms = slots[:, slot]
+    return cross.at[:, slot].set(regression.crossed(terms, (terms != before) & (terms != EMPTY), cross[:, slot]))
 
 
 def _pass(
@@ -103,8 +107,8 @@ def _pass(
         # Once a node has declined every candidate, a further offer would give each a second chance. That biases a
         # sample, but only helps the pass that looks for a better mode.
         offered = (slots[:, slot] != EMPTY) | ~declined | insistent
-        slots = others.at[:, slot].set(jnp.where(offered, chosen, EMPTY))
-        return slots, _with_products(regression, slots, cross, slot), declined | (chosen == EMPTY)
+        drawn = others.at[:, slot].set(jnp.where(offered, chosen, EMPTY))
+        return drawn, _with_products(regression, drawn, cross, slot, slots[:, slot]), declined | (chosen == EMPTY)
 
     slots, cross, _ = jax.lax.fori_loop(0, steps, redraw, (slots, cross, jnp.zeros(len(slots), bool)))
 
