@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from benchmarks.common import compile_sooner
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
@@ -21,8 +23,7 @@ def pytest_configure(config):
     # The programs are small, and optimising them takes far longer than running them.
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):  # a third sooner again; XLA aborts on a flag that it does not know
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    compile_sooner()
 
 
 def pytest_collection_modifyitems(items):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssem_jax.io.archive import Arrays, read_archive, write_archive
+from ssem_jax.learn.posterior.learner import EARLIER
 
 State = TypeVar("State")
 
-_KIND, _VERSION = "state", 2
+_KIND, _VERSION = "state", 3
 
 
 def save_state(state: Any, path: str | Path) -> None:
@@ -35,7 +36,7 @@ def to_arrays(state: Any) -> Arrays:
 
 
 def from_arrays(arrays: Arrays, like: State) -> State:
-    arrays = _with_plans(arrays)
+    arrays = _migrated(arrays)
     names = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(like)}
     if names != arrays.keys():
         raise ValueError(f"only one of them has {min(names ^ arrays.keys())}")
@@ -52,16 +53,36 @@ def from_arrays(arrays: Arrays, like: State) -> State:
     return jax.tree.map_with_path(restore, like)
 
 
-def _with_plans(arrays: Arrays) -> Arrays:
-    """In version 1 the default agent had no plan. It gets one that has run out."""
-    plans: Arrays = {}
-    for name, leaders in arrays.items():
-        agent = name.removesuffix(".leaders")
-        if agent != name and f"{agent}.knowledge.since" in arrays:
-            shapes = {"rivals": leaders.shape, "bonus": leaders.shape[:-2] + leaders.shape[-1:]}
-            shapes |= dict.fromkeys(("score", "rounds_left"), leaders.shape[:-2])
-            plans |= {f"{agent}.plan.{field}": np.zeros(shape) for field, shape in shapes.items()}
-    return plans | arrays
+def _migrated(arrays: Arrays) -> Arrays:
+    """Only the default agent's state has changed between versions, and it has only gained fields."""
+    for agent in [name.removesuffix(".knowledge.since") for name in arrays if name.endswith(".knowledge.since")]:
+        for gained in (_since_version_1, _since_version_2):
+            own = {name.removeprefix(agent): array for name, array in arrays.items() if name.startswith(f"{agent}.")}
+            arrays = {agent + name: array for name, array in gained(own).items()} | arrays
+    return arrays
+
+
+def _since_version_1(state: Arrays) -> Arrays:
+    """A plan that has run out."""
+    *batch, leaders, arms = state[".leaders"].shape
+    shapes = {"rivals": (leaders, arms), "bonus": (arms,), "score": (), "rounds_left": ()}
+    return {f".plan.{field}": np.zeros((*batch, *shape)) for field, shape in shapes.items()}
+
+
+def _since_version_2(state: Arrays) -> Arrays:
+    """The present graph stands for the earlier ones, and the signals' extremes are unknown."""
+    batch, graph = state[".plan.score"].ndim, ".knowledge.fit.graph"
+    unknown = np.full(state[".knowledge.tally.mean"].shape, np.inf)
+    return {
+        ".plan.solved": state[".plan.score"] != 0,
+        ".knowledge.tally.low": -unknown,
+        ".knowledge.tally.high": unknown,
+        **{
+            name.replace(graph, ".knowledge.earlier"): np.stack([array] * EARLIER, batch)
+            for name, array in state.items()
+            if name.startswith(graph)
+        },
+    }
 
 
 def _is_key(leaf: Any) -> bool:

@@ -1,5 +1,6 @@
 """Ways for a learner to follow a world that changes."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,11 @@ class Forgetting(eqx.Module):
     def fades(self) -> bool:
         """Whether `weight` falls with age."""
         return False
+
+    @property
+    def lifetime(self) -> Float[Array, ""] | float:
+        """The sum of a round's weights over all later rounds."""
+        return math.inf
 
     def weight(self, age: Int[Array, "*rows"]) -> Float[Array, "*rows"]:
         return jnp.ones(age.shape)
@@ -42,6 +48,10 @@ class Discount(Forgetting):
     def fades(self) -> bool:
         return True
 
+    @property
+    def lifetime(self) -> Float[Array, ""]:
+        return 1 / (1 - self.factor)
+
     def weight(self, age: Int[Array, "*rows"]) -> Float[Array, "*rows"]:
         return self.factor ** jnp.maximum(age, 0).astype(self.factor.dtype)
 
@@ -57,6 +67,10 @@ class Window(Forgetting):
     @property
     def fades(self) -> bool:
         return True
+
+    @property
+    def lifetime(self) -> float:
+        return self.rounds
 
     def weight(self, age: Int[Array, "*rows"]) -> Float[Array, "*rows"]:
         return jnp.where(age < self.rounds, jnp.ones(age.shape), 0)

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import floats
 from ssem_jax.model.graph import Graph
@@ -96,6 +96,10 @@ class Model(eqx.Module):
             total, ok = total[0] - total[1:], ok[0] & ok[1:]
         return self.payoff.sign * total, ok
 
+    def over_rounds(self, per_draw: Float[Array, "*batch points"]) -> Float[Array, "*batch points"]:
+        """For each of `payoffs`, the sum over the draws that went into it: one, or with lags one per round."""
+        return per_draw[..., self._orders(per_draw.shape[-1])].sum(-2) if self.wiring.lags else per_draw
+
     def _settled(self, exposure: Array, b: Array, outside: Array | None, effort: Effort) -> Outcome:
         if not self.wiring.lags:
             return self.respond(exposure, b, outside=outside, effort=effort)
@@ -107,8 +111,10 @@ class Model(eqx.Module):
             return jnp.concatenate([now.y[None], past[:-1]]), now
 
         points = b.shape[-1]
-        keys = jax.random.split(jax.random.key(0), SETTLING_ROUNDS * self.wiring.lags)
-        orders = jax.vmap(lambda key: jax.random.permutation(key, points))(keys)
         start = jnp.zeros((self.wiring.lags, self.n_nodes, exposure.shape[1], points))
-        past, rounds = jax.lax.scan(advance, start, orders)
+        past, rounds = jax.lax.scan(advance, start, self._orders(points))
         return Outcome(past[0], rounds.total[-1], rounds.ok.all(0))
+
+    def _orders(self, points: int) -> Int[Array, "rounds points"]:
+        keys = jax.random.split(jax.random.key(0), SETTLING_ROUNDS * self.wiring.lags)
+        return jax.vmap(lambda key: jax.random.permutation(key, points))(keys)

@@ -148,6 +148,21 @@ class Quantiles(Signals):
         return self.table, jnp.full_like(self.table, 1 / self.table.shape[1])
 
 
+def directions(laws: Signals, b: Float[Array, "arms points"]) -> Float[Array, "2 arms points"]:
+    """At `b`, the line and the parabola that have mean 0 and variance 1 under each law, and are uncorrelated.
+
+    A law that has no freedom for one, as two values have none for a width, gets zeros.
+    """
+    (values, chances), mean, variance = laws.rule(), laws.mean[:, None], laws.variance[:, None]
+
+    def divided(table: Array, square: Array, least: Array | float) -> Array:
+        return jnp.where(square > least, table * jax.lax.rsqrt(jnp.where(square > least, square, 1)), 0)
+
+    line, own = (divided(at - mean, variance, 1e-10 * mean**2) for at in (b, values))
+    skew, kurtosis = ((chances * own**power).sum(1, keepdims=True) for power in (3, 4))
+    return jnp.stack([line, divided(line**2 - skew * line - 1, kurtosis - skew**2 - 1, 1e-3)])
+
+
 def normal(mean: Any, sd: Any, *, low: Any = -np.inf, high: Any = np.inf) -> Laws:
     """Normal signals, clipped to `low` and `high` if those are given."""
     return _continuous("normal", floats("mean", mean), floats("sd", sd, least=0), low, high)

@@ -19,6 +19,9 @@ from ssem_jax.model.solve import Effort
 
 Score = Callable[[Shaped[Array, "sets arms"]], Float[Array, " sets"]]
 
+# From the model, the signals [arms, #sets, points], and the payoffs and their chances [sets, points], to a row per set.
+Reading = Callable[[Model, Array, Array, Array], Float[Array, "sets ..."]]
+
 _CHUNK_VALUES = 1 << 18  # nodes times columns in one solve: a megabyte, which stays in cache
 _LEAST_COLUMNS = 1 << 12
 _MOST_COMBINATIONS = 1 << 18
@@ -57,6 +60,11 @@ class Quadrature(eqx.Module):
         self, model: Model, *, key: PRNGKeyArray | None = None, context: Float[Array, " nodes"] | None = None
     ) -> Score:
         """Draw the points once, for many calls. A `key` shifts them at random."""
+        return self.reader(read_value, model, key, context)
+
+    def reader(
+        self, read: Reading, model: Model, key: PRNGKeyArray | None, context: Float[Array, " nodes"] | None
+    ) -> Score:
         arms = model.n_arms
         cells = jnp.asarray(_sobol(arms + (0 if model.noise is None else len(model.noise)), self.points))
         if key is not None:
@@ -73,8 +81,8 @@ class Quadrature(eqx.Module):
         def score(x: Shaped[Array, "sets arms"]) -> Float[Array, " sets"]:
             payoffs, ok = model.payoffs(x, b, outside=outside, effort=self.effort)
             solved = sum_along_rows(as_float(ok))[:, None]
-            value = model.payoff.value(jnp.where(ok, payoffs, 0), ok / jnp.maximum(solved, 1))
-            return jnp.where(self.points - solved[:, 0] <= self.tolerated * self.points, value, jnp.nan)
+            rows = read(model, b, jnp.where(ok, payoffs, 0), ok / jnp.maximum(solved, 1))
+            return jnp.where(self.points - solved[:, 0] <= self.tolerated * self.points, rows.T, jnp.nan).T
 
         return lambda x: in_chunks(score, x, _sets_per_chunk(model, self.points))
 
@@ -98,6 +106,11 @@ class ExactSum(eqx.Module):
     def prepare(
         self, model: Model, *, key: PRNGKeyArray | None = None, context: Float[Array, " nodes"] | None = None
     ) -> Score:
+        return self.reader(read_value, model, key, context)
+
+    def reader(
+        self, read: Reading, model: Model, key: PRNGKeyArray | None, context: Float[Array, " nodes"] | None
+    ) -> Score:
         laws, wiring, noisy = model.signals, model.wiring, model.noise is not None and not self.ignore_noise
         if not isinstance(laws, Laws) or laws.kinds != ("discrete",) or noisy or wiring.lags:
             raise ValueError("an exact sum needs discrete signals, no model noise and no lags; use quadrature")
@@ -116,13 +129,17 @@ class ExactSum(eqx.Module):
         def score(x: Shaped[Array, "sets arms"]) -> Float[Array, " sets"]:
             b, chances = jax.vmap(combinations, out_axes=(1, 0))(x[:1] if all_emit else x)
             payoffs, ok = model.payoffs(x, b, outside=outside)
-            value = model.payoff.value(payoffs, jnp.broadcast_to(chances, payoffs.shape))
-            return jnp.where(ok.all(1), value, jnp.nan)
+            rows = read(model, b, payoffs, jnp.broadcast_to(chances, payoffs.shape))
+            return jnp.where(ok.all(1), rows.T, jnp.nan).T
 
         return lambda x: in_chunks(score, x, _sets_per_chunk(model, digits.shape[1]))
 
 
 Scorer = Quadrature | ExactSum
+
+
+def read_value(model: Model, b: Array, payoffs: Array, chances: Array) -> Float[Array, " sets"]:
+    return model.payoff.value(payoffs, chances)
 
 
 def _sets_per_chunk(model: Model, points: int) -> int:

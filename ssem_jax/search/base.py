@@ -50,10 +50,14 @@ def top(values: Float[Array, "*batch sets"], count: int) -> Int[Array, "*batch c
     return jax.lax.top_k(values.astype(jnp.float32), count)[1]
 
 
+def repeats(x: Shaped[Array, "sets arms"], among: Bool[Array, " sets"] | bool = True) -> Bool[Array, " sets"]:
+    """Which sets equal an earlier one of those that `among` marks."""
+    return jnp.tril((x[:, None] == x).all(-1) & among, -1).any(1)
+
+
 def best_distinct(x: Shaped[Array, "sets arms"], values: Float[Array, " sets"], width: int) -> Shortlist:
     """The best `width` of a short list, each counted once."""
-    repeated = jnp.tril((x[:, None] == x).all(-1) & (values > -jnp.inf), -1).any(1)
-    values = jnp.where(repeated, -jnp.inf, values)
+    values = jnp.where(repeats(x, values > -jnp.inf), -jnp.inf, values)
     order = jnp.argsort(-values)[jnp.minimum(jnp.arange(width), len(values) - 1)]
     return Shortlist(x[order], jnp.where(jnp.arange(width) < len(values), values[order], -jnp.inf))
 

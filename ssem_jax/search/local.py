@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.score.quadrature import Score
-from ssem_jax.search.base import Search, Shortlist, best_distinct, legal_values, top
+from ssem_jax.search.base import Search, Shortlist, best_distinct, legal_values, repeats, top
 from ssem_jax.search.enumeration import rival
 from ssem_jax.search.limits import Limits
 
@@ -45,7 +45,7 @@ class LocalSearch(Search):
             steps, beam, best, _ = carry
             around, heights = self._neighbours(beam, score, limits, available)
             # Climbers that have met would fill the list with copies.
-            met = self.apart & jnp.tril((beam[:, None] == beam).all(2), -1).any(1)
+            met = self.apart & repeats(beam)
             x, values = around.reshape(-1, limits.n_arms), jnp.where(met[:, None], -jnp.inf, heights).ravel()
             leading = top(values, min(4 * size, len(values)))
             merged = best_distinct(

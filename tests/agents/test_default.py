@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import chex
 import equinox as eqx
 import jax
@@ -7,8 +9,9 @@ import pytest
 from worlds import KINDS, small_graph, small_model, small_problem
 
 import ssem_jax as ssem
-from ssem_jax.agents.default.information import gap_variances
-from ssem_jax.io.states import load_state, save_state
+from ssem_jax.agents.default.information import expectations, gap_variances
+from ssem_jax.io.archive import write_archive
+from ssem_jax.io.states import load_state, save_state, to_arrays
 
 KEY = jax.random.key(0)
 ROUNDS = 300
@@ -48,6 +51,40 @@ def test_the_state_keeps_its_size_and_survives_a_file(agent, played, tmp_path):
         load_state(tmp_path / "state", ssem.cucb(4, 2).init(KEY))
 
 
+def test_a_version_2_state_plays_on(agent, played, tmp_path):
+    state, gained = played[0], (".earlier", ".tally.low", ".tally.high", ".plan.solved")
+    arrays = {name: array for name, array in to_arrays(state).items() if not any(part in name for part in gained)}
+    write_archive(tmp_path / "old", "state", 2, {}, arrays)
+    loaded, problem = load_state(tmp_path / "old", state), small_problem()
+    assert loaded.plan.solved
+    assert eqx.tree_equal(jax.tree.map(lambda part: part[-1], loaded.knowledge.earlier), state.knowledge.fit.graph)
+    run = eqx.tree_at(lambda run: run.agent, ssem.start(KEY, agent, problem), loaded)
+    trace = ssem.advance(agent, problem, run, rounds=ROUNDS)[1]
+    assert trace.ok.all()
+    assert trace.relative_regret < 0.005
+
+
+def test_scores_average_the_first_samples_and_pass_over_one_with_no_solution(agent, played):
+    def graph(there, back):
+        fitted = played[0].knowledge.fit.graph
+        made = ssem.Graph.from_terms(4, source=[0, 1], target=[1, 0], kind=["linear"] * 2, weight=[there, back])
+        terms = jax.tree.map(lambda room, new: room.at[:2].set(new), fitted.terms, made.terms)
+        return replace(fitted, terms=terms, count=made.count, loop=made.loop, intercept=made.intercept)
+
+    @eqx.filter_jit
+    def value(age, graphs):
+        last, earlier = graphs[0], jax.tree.map(lambda *parts: jnp.stack(parts), *graphs[1:])
+        state = eqx.tree_at(lambda s: (s.knowledge.clock.age, s.knowledge.earlier), played[0], (age, earlier))
+        model = ssem.Model(last, ssem.signals.normal([1.0] * 4, 0.1))
+        return agent._outlook(state, None, None).averaged(agent.scorers.screen, KEY, model)(jnp.eye(4)[:1])[0]
+
+    weak, strong, unstable = graph(0.5, 0), graph(1.5, 0), graph(2, 2)
+    assert value(jnp.int32(3), [weak] * 5 + [strong] * 5) == pytest.approx(2, abs=1e-3)
+    assert value(jnp.int32(99), [weak] + [strong] * 9) == pytest.approx(1.5, abs=1e-3)
+    assert value(jnp.int32(99), [unstable, unstable, strong] + [weak] * 7) == pytest.approx(2.5, abs=1e-3)
+    assert np.isnan(value(jnp.int32(99), [unstable] * 10))
+
+
 def test_a_full_memory_keeps_its_rare_rounds(played):
     state, trace = played
     rare = np.flatnonzero(trace.x[:, 2] | trace.x[:, 3])
@@ -81,7 +118,12 @@ def test_unavailable_arms_and_contexts(agent, played):
 def test_the_doubt_about_a_gap_is_that_of_the_arms_that_differ(agent, played):
     """On linear edges, an arm's mean moves the payoff by the sum of the weights along its paths."""
     outlook, x = agent._outlook(played[0], None, None), jnp.array([[1, 1, 0, 0], [0, 1, 1, 0]], bool)
-    by_arm, by_graph = eqx.filter_jit(gap_variances)(KEY, outlook, x, jnp.ones(2, bool), jnp.int32(0))
+
+    @eqx.filter_jit
+    def variances(outlook):
+        return gap_variances(KEY, outlook, x, expectations(KEY, outlook, x)[2], jnp.ones(2, bool), jnp.int32(0))
+
+    by_arm, by_graph = variances(outlook)
     doubt = played[0].knowledge.tally.posterior()[1]
     np.testing.assert_allclose(by_arm[1], np.array([1 + 0.9 + 0.72, 0, 1, 0]) ** 2 * doubt, rtol=0.1, atol=1e-6)
     assert not by_arm[0].any()

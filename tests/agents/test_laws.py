@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from ssem_jax.learn.forgetting import ChangeDetector, Discount, Window
-from ssem_jax.learn.posterior.laws import DiscreteLaws, FreeLaws, Tally
+from ssem_jax.learn.posterior.bounded import sharpened
+from ssem_jax.learn.posterior.laws import DiscreteLaws, FreeLaws
 from ssem_jax.learn.posterior.regression import Regression
 from ssem_jax.learn.posterior.sampler import EMPTY, Belief, Sample, sweep
+from ssem_jax.learn.posterior.tally import Tally
 
 RNG = np.random.default_rng(0)
 
@@ -22,7 +24,8 @@ def test_skewed_and_two_peaked_laws_are_recovered():
     u = np.array([0.1, 0.3, 0.7, 0.9])
     laws = learned(FreeLaws(), b)
     np.testing.assert_allclose(laws.quantile(jnp.tile(u, (2, 1))), np.quantile(b, u, axis=1).T, atol=0.12)
-    np.testing.assert_allclose(laws.mean, b.mean(1), atol=0.01)
+    assert laws.mean[0] == pytest.approx(b[0].mean(), abs=0.01)
+    assert 0 <= laws.mean[1] / b[1].mean() <= 1  # its ends bring the two-peaked law's mean nearer the true 0
 
 
 def test_discrete_chances_are_recovered():
@@ -38,6 +41,58 @@ def test_a_nudge_moves_the_mean_by_its_standard_error(learner):
     np.testing.assert_allclose(higher.mean - usual.mean, b.std() / 30, rtol=0.02)
     np.testing.assert_allclose(wider.mean, usual.mean, atol=1e-5)
     assert wider.variance > usual.variance
+    np.testing.assert_allclose(learner.doubt(tally, summary), 1 / 900, rtol=0.03)
+
+
+SHAPES = {  # each has mean 0 and variance 1; then the most error that may be left, against the plain mean's
+    "arcsine": (lambda rng, size: 2**0.5 * np.cos(np.pi * rng.random(size)), 0.2),
+    "uniform": (lambda rng, size: rng.uniform(-(3**0.5), 3**0.5, size), 0.35),
+    "normal": (lambda rng, size: rng.normal(size=size), 1.02),
+    "exponential": (lambda rng, size: rng.exponential(size=size) - 1, 1.02),
+    "heavy tails": (lambda rng, size: rng.standard_t(3, size) / 3**0.5, 1.02),
+    "lopsided": (lambda rng, size: (rng.beta(1, 2, size) - 1 / 3) * 18**0.5, 1.1),
+    "rare events": (lambda rng, size: ((rng.random(size) < 0.1) - 0.1) / 0.3, 1.05),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_ends_of_a_bounded_law_sharpen_its_mean_and_harm_no_other(shape):
+    (draw, most), rounds = SHAPES[shape], 40
+    b = 5 + 3 * draw(np.random.default_rng(0), (300, 8, rounds))
+    mean, share = jax.jit(jax.vmap(sharpened))(np.full((300, 8), rounds), b.mean(2), b.var(2), b.min(2), b.max(2))
+    left = float(np.mean((mean - 5) ** 2) / np.mean((b.mean(2) - 5) ** 2))
+    assert left < most
+    assert -0.1 < share.mean() - left < 0.2  # it knows how well it does, and errs towards doubt
+
+
+def test_one_lopsided_arm_among_bounded_ones_keeps_its_plain_mean():
+    rng = np.random.default_rng(0)
+    b = np.concatenate([rng.random((7, 200)), rng.random((1, 200)) < 0.3])
+    mean, share = jax.jit(sharpened)(np.full(8, 200), b.mean(1), b.var(1), b.min(1), b.max(1))
+    np.testing.assert_allclose(mean, [0.5] * 7 + [b[7].mean()], atol=0.012)
+    assert share[:7].max() < 0.6 < 0.95 < share[7]
+
+
+def test_a_tally_keeps_the_extremes_of_the_rounds_that_count():
+    b, weight = np.array([[9.0, 2, 3, -7, 1], [5, 4, 6, 0, 5]]), np.array([[0.0, 1, 1, 0, 1], [1, 1, 1, 0, 1]])
+    tally = jax.lax.scan(lambda t, row: (t.add(*row, row[0] * np.nan), None), Tally.empty(2), (b.T, weight.T))[0]
+    assert (tally.low.tolist(), tally.high.tolist()) == ([1, 4], [3, 6])
+    faded = tally.recounted(b, weight)
+    np.testing.assert_array_equal(faded.posterior(using_ends=True), faded.posterior())
+
+
+def test_a_large_graph_multiplies_only_the_nodes_that_need_it():
+    nodes, rng = 110, np.random.default_rng(0)
+    (features, instruments), weight = rng.normal(size=(2, nodes, 1, 256)), rng.random((nodes, 256))
+    instrumented, chosen, needed = rng.random((nodes, nodes)) < 0.3, rng.permutation(nodes), np.arange(nodes) % 9 > 0
+    regression = Regression(features, instruments, instrumented, weight, weight)
+    found = jax.jit(Regression.crossed)(regression, chosen, needed, jnp.full((nodes, nodes), np.nan))
+    seen = np.where(instrumented[..., None], instruments[:, 0], features[:, 0])
+    expected = np.einsum("ncr,nr,nr->nc", seen, seen[np.arange(nodes), chosen], weight)
+    np.testing.assert_allclose(found[needed], expected[needed], atol=1e-3)
+    found = jax.jit(Regression.crossed)(regression, chosen, np.arange(nodes) == 99, jnp.full((nodes, nodes), np.nan))
+    assert np.isfinite(found[99]).all()
+    assert np.isnan(found).all(1).sum() > nodes / 2
 
 
 def test_the_sampler_visits_a_doubtful_term_as_often_as_its_posterior_says():
@@ -74,6 +129,8 @@ def test_forgetting():
     ages = jnp.array([0, 1, 10])
     np.testing.assert_allclose(Discount(0.9).weight(ages), [1, 0.9, 0.9**10], rtol=1e-6)
     assert Window(10).weight(ages).tolist() == [1, 1, 0]
+    for fading in (Discount(0.9), Window(10)):
+        assert fading.lifetime == pytest.approx(fading.weight(jnp.arange(500)).sum().item(), rel=1e-4)
     residuals = RNG.normal(size=(3000, 3))
     residuals[2000:, 1] += 1.5
     residuals[2000:, 2] *= 4

@@ -1,4 +1,4 @@
-"""The default agent on problems that combine variants, written to a file and read back first.
+"""The default agent on problems that combine variants, written to a file and read back first, under vmap.
 
 Each program takes seconds to compile, so every case holds as many variants as go together.
 """
@@ -10,6 +10,7 @@ from worlds import MEANS, small_graph, small_model, small_problem
 
 import ssem_jax as ssem
 from ssem_jax.io.problem_file import load_problem, save_problem
+from ssem_jax.io.states import load_state, save_state, to_arrays
 
 
 def terms(nodes, *rows, **options):
@@ -74,7 +75,19 @@ def test_combined_variants(case, tmp_path):
         np.testing.assert_allclose(ours.best, theirs.best, rtol=1e-5)
     # A window pays now and then to see a forgotten arm again, which only a longer run averages out.
     size, rounds, tail = ("memory=256", 400, 100) if len(problem.models) > 1 else ("memory=128:points=64", 120, 60)
-    trace = ssem.simulate(jax.random.key(0), ssem.make_agent(f"{spec}:{size}", problem.task), problem, rounds=rounds)
+    agent = ssem.make_agent(f"{spec}:{size}", problem.task)
+
+    def play(key):
+        return ssem.advance(agent, problem, ssem.start(key, agent, problem), rounds=rounds)
+
+    runs, trace = jax.jit(jax.vmap(play))(jax.random.split(jax.random.key(0), 2))
     assert np.isfinite(trace.regret).all()
-    assert trace.regret[:2].mean() > 0.05 * abs(trace.best[0])  # the choice matters
-    assert trace.regret[-tail:].sum() < 0.02 * abs(trace.best[-tail:]).sum()
+    assert trace.regret[:, :2].mean() > 0.05 * abs(trace.best[0, 0])  # the choice matters
+    assert trace.regret[:, -tail:].sum() < 0.02 * abs(trace.best[:, -tail:]).sum()
+    save_state(runs, tmp_path / "runs")
+    assert to_bytes(load_state(tmp_path / "runs", runs)) == to_bytes(runs)
+
+
+def to_bytes(state):
+    """A gap is stored as NaN, which equals nothing."""
+    return {name: array.tobytes() for name, array in to_arrays(state).items()}

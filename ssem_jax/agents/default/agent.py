@@ -41,7 +41,7 @@ class PosteriorAgent(Agent):
     def init(self, key: PRNGKeyArray) -> State:
         arms = self.task.n_arms
         leaders = jnp.zeros((LEADERS, arms), float if self.task.limits.doses else bool)
-        plan = Plan(leaders, jnp.zeros(arms), jnp.zeros(()), jnp.int32(0))
+        plan = Plan(leaders, jnp.zeros(arms), jnp.zeros(()), jnp.int32(0), jnp.bool(False))
         return State(self.learner.init(), leaders, plan, jnp.zeros(arms, bool), key)
 
     def select(

@@ -10,14 +10,18 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ssem_jax.agents.default.exploration import Exploration, Ranking, Sets, neglect
 from ssem_jax.agents.default.outlook import Outlook
 from ssem_jax.checks import as_float, floats
+from ssem_jax.score.influence import read_influence
 from ssem_jax.score.quadrature import Score
-from ssem_jax.search.base import top
+
+Slopes = Float[Array, "sets 2 arms"]
 
 _GRAPH_DRAWS = 5
-_MOST_PROBED_ARMS = 24
 _RIVAL_SPREAD, _THREAT_DEVIATIONS = 1.3, 2.5
-# The horizon is unknown. It is taken to be as long again as the past, and up to this much longer.
-_EXTRA_ROUNDS, _EXTRA_PER_ROUND = 500.0, 1.5
+# The horizon is unknown. It is taken to be this many rounds, and this share of the past besides.
+_HORIZON, _HORIZON_PER_ROUND = 1600.0, 0.4
+# Doubt about the graph melts by itself, so its horizon is shorter, and never longer than the past.
+_GRAPH_HORIZON = 150.0
+_SOFTENING, _BEYOND_GAP = 1.6, 1.2  # in deviations of an arm's part in a gap
 # An arm may have edges that the sampled graph lacks: what that is worth, and how much is left after each round.
 _SURPRISE, _SURPRISE_LEFT = 0.1, 0.25
 
@@ -27,7 +31,8 @@ class Information(Exploration):
 
     Say a rival trails the leader by a gap with mean `m` and deviation `s`. Each unit of its variance that is resolved
     saves `density(m / s) / (2 s)` in every later round. Any set that holds an arm resolves that arm's part, so a
-    doubtful arm is tried in the cheapest set that has it.
+    doubtful arm is tried in the cheapest set that has it. What is not seen now can be seen in the next round, so an
+    arm's worth grows only as the logarithm of that saving, as a Gittins index does, and stops a little past the gap.
     """
 
     patience: ClassVar[float] = 0.08
@@ -38,52 +43,64 @@ class Information(Exploration):
 
     def rough(self, key: PRNGKeyArray, outlook: Outlook, bonus: Float[Array, " arms"]) -> Score:
         """By turns at random: rivals under a wide draw, and cheap ways to observe under the expected model."""
-        turn, _, arm_luck, edge_luck = _luck(key, outlook)
-        drawn = as_float(turn > 0)
+        turn, arm_luck, edge_luck = _luck(key, outlook)
+        drawn = as_float((turn > 0) & (outlook.learner.samples(outlook.knowledge) == 1))
         model = outlook.nudged(drawn * edge_luck[0], drawn * _RIVAL_SPREAD * neglect(outlook.counts) * arm_luck)
-        score = outlook.screen(key, model)
+        score = outlook.averaged(outlook.scorers.screen, key, model, unsolved=0.5)
         return lambda x: score(x) + (1 - drawn) * (outlook.heard(x) * bonus).sum(1)
 
     def rank(self, key: PRNGKeyArray, outlook: Outlook, x: Sets, legal: Bool[Array, " sets"]) -> Ranking:
         counts = outlook.counts
-        expected = outlook.fine(key, outlook.nudged(jnp.zeros(outlook.slots), jnp.zeros((2, len(counts)))))
-        (idle,), value = jnp.split(expected(jnp.concatenate([jnp.zeros_like(x[:1]), x])), [1])
+        value, idle, slopes = expectations(key, outlook, x)
         counted = legal & jnp.isfinite(value)
         leader = jnp.argmax(jnp.where(counted, value, -jnp.inf))
-        by_arm, by_graph = gap_variances(key, outlook, x, counted, leader)
+        by_arm, by_graph = gap_variances(key, outlook, x, slopes, counted, leader)
         doubt = jnp.sqrt(by_arm.sum(1) + by_graph)
-        saving = jnp.where(doubt > 0, _density((value - value[leader]) / doubt) / (2 * doubt), 0)
+        gap = jnp.where(counted, value[leader] - value, 0)
+        saving = jnp.where(doubt > 0, _density(gap / doubt) / (2 * doubt), 0)
+        far, near = (self.spread * rounds for rounds in _horizons(outlook))
         surprise = _SURPRISE * _SURPRISE_LEFT**counts * jnp.nan_to_num(jnp.abs(value[leader] - idle)) / len(counts)
-        horizon = self.spread * (counts.max() + jnp.minimum(_EXTRA_PER_ROUND * counts.max(), _EXTRA_ROUNDS))
-        bonus = horizon * ((saving[:, None] * by_arm).max(0) / (counts + 2) + surprise)
+        rival = jnp.argmax(saving[:, None] * by_arm, 0)
+        part = jnp.sqrt(by_arm[rival, jnp.arange(len(counts))])
+        worth = _SOFTENING * part * jnp.log1p(far * saving[rival] * part / (counts + 1) / _SOFTENING)
+        bonus = jnp.minimum(worth, gap[rival] + _BEYOND_GAP * part) + near * surprise
         # Only a set itself is sure to show the edges that it depends on.
-        own = horizon * saving * by_graph / (outlook.least_count(x) + 2)
+        own = near * saving * by_graph / (outlook.least_count(x) + 2)
         threat = (value + _THREAT_DEVIATIONS * doubt).at[leader].set(jnp.inf)
         return Ranking(value + (outlook.heard(x) * bonus).sum(1) + own, threat, bonus)
 
 
-def gap_variances(
-    key: PRNGKeyArray, outlook: Outlook, x: Sets, counted: Bool[Array, " sets"], leader: Int[Array, ""]
-) -> tuple[Float[Array, "sets arms"], Float[Array, " sets"]]:
-    """Of each set's gap to the leader: the part from each arm's law, and the part from the graph's weights.
+def expectations(
+    key: PRNGKeyArray, outlook: Outlook, x: Sets
+) -> tuple[Float[Array, " sets"], Float[Array, ""], Slopes]:
+    """Under the expected model: each set's value, that of choosing nothing, and each value's slopes along the laws."""
+    model = outlook.nudged(jnp.zeros(outlook.slots), jnp.zeros((2, x.shape[1])))
+    read = outlook.averaged(outlook.scorers.fine, key, model, read=read_influence)
+    rows = read(jnp.concatenate([jnp.zeros_like(x[:1]), x]))
+    # The points' error would lend a slope to arms that play no part.
+    plays = (outlook.heard(x) > 0) | outlook.learner.wiring.removing
+    return rows[1:, 0], rows[0, 0], rows[1:, 1:].reshape(len(x), 2, -1) * plays[:, None]
 
-    One probe moves one arm's mean or width by a deviation of its posterior, or draws the weights.
-    """
-    arms = len(outlook.counts)
-    contested = ((x != x[leader]) & counted[:, None]).sum(0)
-    probed = top(jnp.sqrt(contested + 0.1) / (outlook.counts + 1), min(arms, _MOST_PROBED_ARMS))
-    _, side, _, edge_luck = _luck(key, outlook)
-    moved = jax.nn.one_hot(probed, arms) * jnp.where(side > 0, 1, -1)
-    arm_luck = (jnp.eye(2)[:, None, :, None] * moved[:, None]).reshape(-1, 2, arms)
-    values = jax.vmap(lambda *luck: outlook.probe(key, outlook.nudged(*luck))(x))(
-        jnp.pad(edge_luck[1:], ((len(arm_luck), 1), (0, 0), (0, 0))),
-        jnp.pad(arm_luck, ((0, _GRAPH_DRAWS + 1), (0, 0), (0, 0))),
-    )
+
+def gap_variances(
+    key: PRNGKeyArray, outlook: Outlook, x: Sets, slopes: Slopes, counted: Bool[Array, " sets"], leader: Int[Array, ""]
+) -> tuple[Float[Array, "sets arms"], Float[Array, " sets"]]:
+    """Of each set's gap to the leader: the part from each arm's law, and the part from the graph's weights."""
+    edge_luck = jnp.pad(_luck(key, outlook)[2][1:], ((0, 1), (0, 0), (0, 0)))
+    values = jax.vmap(lambda luck: outlook.probe(key, outlook.nudged(luck, jnp.zeros(slopes.shape[1:])))(x))(edge_luck)
     shifts = values[:-1] - values[-1]
-    squares = (shifts - shifts[:, leader, None]) ** 2
-    squares = jnp.where(counted & jnp.isfinite(squares), squares, 0)
-    by_probed = squares[:-_GRAPH_DRAWS].reshape(2, len(probed), -1).sum(0)
-    return jnp.zeros(x.shape).at[:, probed].set(by_probed.T), squares[-_GRAPH_DRAWS:].mean(0)
+    by_draw = (shifts - shifts[:, leader, None]) ** 2
+    by_arm = ((slopes - slopes[leader]) ** 2 * outlook.doubt).sum(1)
+    by_arm, by_draw = (jnp.where(counted & jnp.isfinite(part), part, 0) for part in (by_arm.T, by_draw))
+    return by_arm.T, by_draw.mean(0)
+
+
+def _horizons(outlook: Outlook) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """For how many rounds a sight of a signal will pay off, and one of the graph. Neither outlasts forgetting."""
+    past, forgetting = outlook.counts.max(), outlook.learner.forgetting
+    far = _HORIZON + _HORIZON_PER_ROUND * past
+    far = far if forgetting is None else jnp.minimum(far, forgetting.lifetime)
+    return far, jnp.minimum(far, jnp.minimum(_GRAPH_HORIZON + _HORIZON_PER_ROUND * past, past))
 
 
 def _density(gap: Float[Array, " sets"]) -> Float[Array, " sets"]:
@@ -91,8 +108,8 @@ def _density(gap: Float[Array, " sets"]) -> Float[Array, " sets"]:
     return 2 / (math.pi * math.sqrt(3)) / (1 + gap**2 / 3) ** 2
 
 
-def _luck(key: PRNGKeyArray, outlook: Outlook) -> tuple[Array, Array, Array, Array]:
-    """Two single normal numbers, a draw for the laws and some for the weights, from one call to the generator."""
+def _luck(key: PRNGKeyArray, outlook: Outlook) -> tuple[Array, Array, Array]:
+    """One normal number, a draw for the laws and some for the weights, from one call to the generator."""
     per_law = 2 * len(outlook.counts)
-    luck = jax.random.normal(jax.random.fold_in(key, 1), (2 + per_law + (_GRAPH_DRAWS + 1) * math.prod(outlook.slots),))
-    return luck[0], luck[1], luck[2 : 2 + per_law].reshape(2, -1), luck[2 + per_law :].reshape(-1, *outlook.slots)
+    luck = jax.random.normal(jax.random.fold_in(key, 1), (1 + per_law + (_GRAPH_DRAWS + 1) * math.prod(outlook.slots),))
+    return luck[0], luck[1 : 1 + per_law].reshape(2, -1), luck[1 + per_law :].reshape(-1, *outlook.slots)

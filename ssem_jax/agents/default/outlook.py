@@ -1,14 +1,18 @@
 """What the default agent believes and may choose in one round."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
+from ssem_jax.control import either
 from ssem_jax.learn.posterior.learner import Knowledge, PosteriorLearner
+from ssem_jax.learn.posterior.tally import hearing
 from ssem_jax.model import Model
-from ssem_jax.score.quadrature import Score, Scorer
+from ssem_jax.score.quadrature import Reading, Score, Scorer, read_value
 from ssem_jax.search.base import Search
 from ssem_jax.search.limits import Limits
 
@@ -32,9 +36,13 @@ class Outlook(eqx.Module):
     def counts(self) -> Float[Array, " arms"]:
         return self.knowledge.tally.count
 
+    @property
+    def doubt(self) -> Float[Array, "2 arms"]:
+        return self.learner.laws.doubt(self.knowledge.tally, self.knowledge.law_summary)
+
     def heard(self, x: Shaped[Array, "*sets arms"]) -> Float[Array, "*sets arms"]:
         """What a round of each set adds to each arm's count."""
-        return jnp.minimum(self.learner.wiring.exposure(x) ** 2, 1)
+        return hearing(self.learner.wiring.exposure(x))
 
     def least_count(self, x: Shaped[Array, "*sets arms"]) -> Float[Array, "*sets"]:
         """The count of the least known arm that each set would hear."""
@@ -59,6 +67,38 @@ class Outlook(eqx.Module):
 
     def fine(self, key: PRNGKeyArray, model: Model) -> Score:
         return self.scorers.fine.prepare(model, key=key, context=self.context)
+
+    def averaged(
+        self, scorer: Scorer, key: PRNGKeyArray, model: Model, *, read: Reading = read_value, unsolved: float = 0.0
+    ) -> Score:
+        """The mean reading under `model` and under as many earlier samples of the graph as are worth asking.
+
+        Where a sample's loops have no solution, the one before stands in, until only the share `unsolved` lacks one.
+        """
+        earlier, wanted = self.knowledge.earlier, self.learner.samples(self.knowledge)
+
+        def rows(x: Array, back: Array) -> Array:
+            graph = either(back == 0, model.graph, jax.tree.map(lambda part: part[back - 1], earlier))
+            return scorer.reader(read, eqx.tree_at(lambda m: m.graph, model, graph), key, self.context)(x)
+
+        def add(x: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            back, total, count = carry
+            found = rows(x, back).T
+            taken = jnp.isfinite(found) & (count < wanted)
+            return back + 1, total + jnp.where(taken, found, 0), count + taken
+
+        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+            back, _, count = carry
+            return (back <= len(earlier.count)) & ((back < wanted) | ((count == 0).mean() > unsolved))
+
+        def score(x: Shaped[Array, "sets arms"]) -> Float[Array, "sets ..."]:
+            per_point = jnp.zeros((len(x), 2))
+            shape = jax.eval_shape(read, model, jnp.zeros((x.shape[1], 1, 2)), per_point, per_point).shape[::-1]
+            nothing = jnp.int32(0), jnp.zeros(shape), jnp.zeros(shape, jnp.int32)
+            _, total, count = jax.lax.while_loop(unfinished, partial(add, x), nothing)
+            return (total / count).T
+
+        return score
 
     def short_list(
         self, key: PRNGKeyArray, score: Score, known: Shaped[Array, "known arms"]

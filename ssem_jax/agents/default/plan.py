@@ -24,6 +24,7 @@ class Plan(eqx.Module):
     bonus: Float[Array, " arms"]
     score: Float[Array, ""]
     rounds_left: Int[Array, ""]  # for which the first leader is played without another look
+    solved: Bool[Array, ""]  # the last look found a solution at the leader
 
 
 Choice = tuple[Leaders, Plan, Bool[Array, ""]]  # the last says whether the model could be solved
@@ -60,9 +61,9 @@ def choose(
             # A model whose loops have no solution at the leader says nothing of the sets that matter. The leader stays
             # once; after that only new sets can mend the model.
             ok = values[0] > -jnp.inf
-            fallback = jnp.where(ok | (plan.score != 0), known, covering)
+            fallback = jnp.where(ok | plan.solved, known, covering)
             rounds = jnp.where(ok & ordinary, exploration.patience * outlook.least_count(best.x[0]), 0)
-            following = Plan(threats.x, ranking.bonus, jnp.where(ok, best.value[0], 0), rounds.astype(jnp.int32))
+            following = Plan(threats.x, ranking.bonus, jnp.where(ok, best.value[0], 0), rounds.astype(jnp.int32), ok)
             return jnp.where(ok & (best.value > -jnp.inf)[:, None], best.x, fallback), following, ok
 
         return when(~untried.any(), rank, (covering, jax.tree.map(jnp.zeros_like, plan), held[2]))

@@ -12,7 +12,7 @@ from ssem_jax.checks import floats, is_traced, unknown, whole
 from ssem_jax.learn.posterior.dictionary import Dictionary
 from ssem_jax.learn.posterior.graph_posterior import GraphPosterior
 from ssem_jax.learn.posterior.laws import DiscreteLaws, FreeLaws
-from ssem_jax.learn.posterior.learner import PosteriorLearner
+from ssem_jax.learn.posterior.learner import EARLIER, PosteriorLearner
 from ssem_jax.learn.posterior.prior import make_prior
 from ssem_jax.score.quadrature import ExactSum, Quadrature
 from ssem_jax.search.automatic import automatic_search
@@ -57,7 +57,7 @@ def default_agent(
         raise unknown("way to explore", explore, _EXPLORATIONS)
     if challengers is not None and task.limits.doses:
         raise ValueError("challengers are sets, so they cannot search doses: drop one")
-    dictionary = Dictionary(task.basis)
+    dictionary, many = Dictionary(task.basis), task.n_nodes > _MANY_NODES
     prior = make_prior(task.wiring, n_arms, dictionary, task.expert)
     learner = PosteriorLearner(
         GraphPosterior(dictionary, prior, _room_for_terms(task) if terms is None else whole("terms", terms)),
@@ -65,8 +65,8 @@ def default_agent(
         task.wiring,
         task.payoff,
         task.drift,
-        growth=floats("growth", 0.06 if task.n_nodes <= _MANY_NODES else 0.1),
-        first_steps=4 if task.n_nodes <= _MANY_NODES else 1,
+        growth=floats("growth", 0.1 if many else 0.06),
+        first_steps=1 if many else EARLIER + 1,
         n_arms=n_arms,
         memory=whole("memory", memory, least=8),
     )

@@ -88,6 +88,11 @@ class Dictionary(eqx.Module):
         """Atoms whose weight has a sign that an expert can speak of."""
         return np.array([True] * self.n_given + [atom.kind in _RISING for atom in self.flexible])
 
+    @property
+    def plain(self) -> Bool[np.ndarray, " atoms"]:
+        """Atoms that are whole edges, where the others only bend one."""
+        return np.array([True] * self.n_given + [atom == _LINE for atom in self.flexible])
+
     def place(self, low: Float[Array, " sources"], high: Float[Array, " sources"]) -> Atoms:
         low, high = low[:, None], high[:, None]
         span = high - low

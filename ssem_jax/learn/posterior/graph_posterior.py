@@ -5,8 +5,10 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ssem_jax.checks import as_float
 from ssem_jax.control import sum_along_rows
 from ssem_jax.learn.posterior.denoise import Evidence, Noise, PerRow, denoise, reestimate
 from ssem_jax.learn.posterior.dictionary import Atoms, Dictionary
@@ -16,9 +18,10 @@ from ssem_jax.learn.posterior.sampler import EMPTY, Belief, Sample, sweep
 from ssem_jax.model import Graph, solve
 from ssem_jax.model.graph import Terms, adjacency, ancestors, arrange
 
-_WEIGHT_SPREAD = 0.6  # an edge's typical size, against its target's
+# A weight is an edge's size against its target's. Knock-on effects add more often than they take away.
+_WEIGHT_LEAN, _WEIGHT_SPREAD = 0.25, 0.35
 _START_SPREAD = 0.25  # how far off an expert's starting value may be, against itself
-_LOOP_LOG_ODDS = -2.0
+_LOOP_LOG_ODDS = -5.0
 _SMALL_GRAPH, _STIRRED = 30, 0.1
 _UPSTREAM_LOG_ODDS, _RULED_OUT = -3.0, -1e4
 _FELT_WEIGHT = 0.05  # a weaker term carries too little noise to mislead
@@ -114,11 +117,14 @@ class GraphPosterior(eqx.Module):
         prior, nodes = self.prior, len(doubted)
         pair = prior.pair.at[:, :nodes].add(doubted)
         sign = None if prior.sign is None else jnp.repeat(prior.sign, self.dictionary.size, axis=1)
+        leans = np.outer(np.arange(pair.shape[1]) < pair.shape[1] - 1, self.dictionary.plain).ravel()
+        mean = jnp.broadcast_to(as_float(_WEIGHT_LEAN * leans), unit.shape)
+        mean = mean if sign is None else jnp.where(sign < 0, -mean, mean)
         if prior.start is None:
-            return Belief(pair, prior.term.reshape(nodes, -1), 0.0, _WEIGHT_SPREAD, sign)
+            return Belief(pair, prior.term.reshape(nodes, -1), mean, _WEIGHT_SPREAD, sign)
         start = prior.start.reshape(nodes, -1) / unit
         spread = jnp.where(start != 0, _START_SPREAD * jnp.abs(start), _WEIGHT_SPREAD)
-        return Belief(pair, prior.term.reshape(nodes, -1), start, spread, sign)
+        return Belief(pair, prior.term.reshape(nodes, -1), jnp.where(start != 0, start, mean), spread, sign)
 
     def _with_graph(self, fit: GraphFit, atoms: Atoms) -> GraphFit:
         slots = fit.sample.slots.ravel()

@@ -11,70 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssem_jax.checks import as_float
-from ssem_jax.model.signals import Quantiles, Signals, discrete
+from ssem_jax.learn.posterior.tally import POOLED_ROUNDS, Tally
+from ssem_jax.model.signals import Quantiles, Signals, directions, discrete
 
 _KNOTS = 64
 # Up to a factor, the mean of each slice of a normal law.
 _BELL = -np.diff([0, *(NormalDist().pdf(NormalDist().inv_cdf(k / _KNOTS)) for k in range(1, _KNOTS)), 0])
-_POOLED_ROUNDS = 3.0  # what the other arms' variance counts for, in rounds
 _CHANCE_MISFIT = 3.0  # normal samples rarely stray further from the bell shape than this, in rounds
-
-
-class Tally(eqx.Module):
-    """Running moments of each arm's signal, and of `z` on arms that emit nothing, which is pure noise."""
-
-    count: Float[Array, " arms"]
-    mean: Float[Array, " arms"]
-    variance: Float[Array, " arms"]
-    silent_count: Float[Array, ""]
-    silent_variance: Float[Array, ""]
-
-    @staticmethod
-    def empty(n_arms: int) -> "Tally":
-        return Tally(jnp.zeros(n_arms), jnp.zeros(n_arms), jnp.zeros(n_arms), jnp.zeros(()), jnp.zeros(()))
-
-    def add(self, b: Float[Array, " arms"], weight: Float[Array, " arms"], silent: Float[Array, " arms"]) -> "Tally":
-        """`silent` is NaN where an arm emitted or was not seen."""
-        count = self.count + weight
-        rate, gap = weight / jnp.maximum(count, 1e-9), jnp.where(weight > 0, b - self.mean, 0)
-        heard = ~jnp.isnan(silent)
-        silent_count = self.silent_count + heard.sum()
-        excess = jnp.where(heard, silent**2 - self.silent_variance, 0).sum()
-        return Tally(
-            count,
-            self.mean + rate * gap,
-            self.variance + rate * ((1 - rate) * gap**2 - self.variance),
-            silent_count,
-            self.silent_variance + excess / jnp.maximum(silent_count, 1),
-        )
-
-    def recounted(self, b: Float[Array, "arms rows"], weight: Float[Array, "arms rows"]) -> "Tally":
-        count = weight.sum(1)
-        share = weight / jnp.maximum(count, 1e-9)[:, None]
-        mean = (share * b).sum(1)
-        return Tally(count, mean, (share * (b - mean[:, None]) ** 2).sum(1), self.silent_count, self.silent_variance)
-
-    def posterior(self) -> tuple[Float[Array, " arms"], Float[Array, " arms"], Float[Array, " arms"]]:
-        """Each arm's mean, that mean's variance, and the signal's variance. Arms borrow from each other."""
-        known = jnp.minimum(self.count, 1)
-        n_known = jnp.maximum(known.sum(), 1e-9)
-        centre = (known * self.mean).sum() / n_known
-        between = (known * (self.mean - centre) ** 2).sum() / n_known
-        scale = jnp.where(between + centre**2 > 0, between + centre**2, 1)
-        freedom = jnp.maximum(self.count - 1, 0)
-        say = jnp.minimum(freedom, 4)
-        unbiased = self.variance * self.count / jnp.maximum(freedom, 0.5)
-        pooled = ((say * unbiased).sum() + between + 0.01 * scale) / (say.sum() + 1)
-        variance = (self.count * self.variance + _POOLED_ROUNDS * pooled) / (freedom + _POOLED_ROUNDS)
-        # Part of the spread of the means is only their own error.
-        error = (known * variance / jnp.maximum(self.count, 1)).sum() / n_known
-        prior = jnp.maximum(between - error, between / 2) + pooled / 8 + scale / (1 + n_known) ** 3
-        pull = prior * self.count / (prior * self.count + variance)
-        return centre + pull * (self.mean - centre), (1 - pull) * prior, variance
-
-    def noise(self, variance: Float[Array, " arms"]) -> Float[Array, " arms"]:
-        """The part of each arm's `variance` that is noise on `z`."""
-        return jnp.minimum(self.silent_variance, variance / 3)
 
 
 class LawLearner(eqx.Module):
@@ -90,6 +33,10 @@ class LawLearner(eqx.Module):
     @abc.abstractmethod
     def nudged(self, tally: Tally, summary: Any, luck: Float[Array, "2 arms"]) -> Signals:
         """The expected law, with each arm's mean and width moved by `luck` deviations of their posteriors."""
+
+    @abc.abstractmethod
+    def doubt(self, tally: Tally, summary: Any) -> Float[Array, "2 arms"]:
+        """The posterior variance of each law along its `directions`: about one over the number of rounds."""
 
 
 class FreeLaws(LawLearner):
@@ -118,11 +65,15 @@ class FreeLaws(LawLearner):
         return self.nudged(tally, summary, spread * jax.random.normal(key, (2, len(spread))))
 
     def nudged(self, tally: Tally, summary: Float[Array, "arms knots"], luck: Float[Array, "2 arms"]) -> Signals:
-        (mean, doubt, variance), (on_mean, on_width) = tally.posterior(), luck
+        (mean, doubt, variance), (on_mean, on_width) = tally.posterior(using_ends=True), luck
         kurtosis = jnp.maximum((summary**4).mean(1), 1.5)
-        stretch = jnp.exp(on_width * jnp.sqrt((kurtosis - 1) / 4 / (tally.count + _POOLED_ROUNDS)))
+        stretch = jnp.exp(on_width * jnp.sqrt((kurtosis - 1) / 4 / (tally.count + POOLED_ROUNDS)))
         width = jnp.sqrt(variance - tally.noise(variance)) * stretch
         return Quantiles((mean + jnp.sqrt(doubt) * on_mean)[:, None] + width[:, None] * summary)
+
+    def doubt(self, tally: Tally, summary: Float[Array, "arms knots"]) -> Float[Array, "2 arms"]:
+        _, doubt, variance = tally.posterior(using_ends=True)
+        return jnp.stack([doubt / (variance - tally.noise(variance)), 1 / (tally.count + POOLED_ROUNDS)])
 
 
 class DiscreteLaws(LawLearner):
@@ -147,27 +98,18 @@ class DiscreteLaws(LawLearner):
         counts = _with_prior(summary)
         total = counts.sum(1, keepdims=True)
         chances = counts / total
-
-        def expected(table: Array) -> Array:
-            return (chances * table).sum(1, keepdims=True)
-
-        def unit(table: Array, least: Array | float) -> Array:
-            table -= expected(table)
-            size = jnp.sqrt(expected(table**2))
-            return jnp.where(size > least, table / jnp.where(size > least, size, 1), 0)
-
-        line = unit(self.values, 1e-5 * jnp.abs(expected(self.values)))
-        bend = unit(line**2 - expected(line**3) * line, 1e-3)  # two values leave no freedom for a width
-        mass = chances * jnp.maximum(
-            1 + (luck[0, :, None] * line + luck[1, :, None] * bend) / jnp.sqrt(total + 1), 0.01
-        )
+        along = directions(discrete(self.values, chances), self.values)
+        mass = chances * jnp.maximum(1 + (luck[..., None] * along).sum(0) / jnp.sqrt(total + 1), 0.01)
         return discrete(self.values, mass / mass.sum(1, keepdims=True))
+
+    def doubt(self, tally: Tally, summary: Float[Array, "arms values"]) -> Float[Array, "2 arms"]:
+        return jnp.tile(1 / (_with_prior(summary).sum(1) + 1), (2, 1))
 
 
 def _with_prior(counts: Float[Array, "arms values"]) -> Float[Array, "arms values"]:
     """One round of each value, and a few at the chances that arms usually have."""
     counts += 1
-    return counts + _POOLED_ROUNDS * (counts / counts.sum(1, keepdims=True)).mean(0)
+    return counts + POOLED_ROUNDS * (counts / counts.sum(1, keepdims=True)).mean(0)
 
 
 def _sorted(rows: Float[Array, "arms rows"]) -> Float[Array, "arms rows"]:

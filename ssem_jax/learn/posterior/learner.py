@@ -13,14 +13,16 @@ from ssem_jax.control import either
 from ssem_jax.learn.forgetting import Forgetting
 from ssem_jax.learn.posterior.denoise import Evidence, denoise
 from ssem_jax.learn.posterior.graph_posterior import GraphFit, GraphPosterior
-from ssem_jax.learn.posterior.laws import LawLearner, Tally
+from ssem_jax.learn.posterior.laws import LawLearner
 from ssem_jax.learn.posterior.memory import Rows, as_row, no_rows, remember
+from ssem_jax.learn.posterior.tally import Tally, hearing
 from ssem_jax.model import Graph, Model, Payoff, Wiring
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.signals import Signals
 
 _STARTLING = 5.0  # a residual of this many deviations asks for a refit
-_FIRST_ROUNDS = 16
+_VAGUE_ROUNDS, _FIRST_ROUNDS = 5, 16
+EARLIER = 9  # samples of the graph that are kept besides the last
 _FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits
 _SETTLED_ROUNDS = 20  # an arm or node is watched for change once it has this many rounds
 
@@ -39,6 +41,7 @@ class Knowledge(eqx.Module):
     tally: Tally
     law_summary: Any
     fit: GraphFit
+    earlier: Graph  # the graphs of the fits before, along a first axis, latest first
     clock: Clock
     recent: Float[Array, "lags nodes"]
     since: Int[Array, " channels"]  # per arm, then per node: the first round that still counts
@@ -63,11 +66,13 @@ class PosteriorLearner(eqx.Module):
         rows, zero = no_rows(self.wiring, self.n_arms, self.memory), jnp.int32(0)
         channels = self.n_arms + len(rows.y)
         summary = jax.eval_shape(lambda: self.laws.summarise(rows.z, rows.exposure))
+        fit = self.graph.init()
         return Knowledge(
             rows=rows,
             tally=Tally.empty(self.n_arms),
             law_summary=jax.tree.map(jnp.zeros_like, summary),
-            fit=self.graph.init(),
+            fit=fit,
+            earlier=jax.tree.map(lambda part: jnp.broadcast_to(part, (EARLIER, *part.shape)), fit.graph),
             clock=Clock(zero, zero, zero, jnp.bool(False)),
             recent=jnp.full(rows.past.shape[:2], jnp.nan, rows.z.dtype),
             since=jnp.zeros(channels, jnp.int32),
@@ -95,7 +100,7 @@ class PosteriorLearner(eqx.Module):
                 clock.waited + present,
                 clock.startled | startled,
             ),
-            recent=either(present, jnp.concatenate([latest[None], state.recent])[:-1], state.recent),
+            recent=either(present, _pushed(latest, state.recent), state.recent),
         )
         if self.forgetting is None:
             return state, jnp.bool(False)
@@ -114,7 +119,12 @@ class PosteriorLearner(eqx.Module):
 
     def steps(self, state: Knowledge) -> Int[Array, ""]:
         """Of the chain, for one refit. Each of the first rounds moves the posterior further than one step follows."""
-        return jnp.where(state.clock.age <= _FIRST_ROUNDS, self.first_steps, 1)
+        fewer = jnp.where(state.clock.age <= _FIRST_ROUNDS, max(self.first_steps // 3, 1), 1)
+        return jnp.maximum(self.samples(state), fewer)
+
+    def samples(self, state: Knowledge) -> Int[Array, ""]:
+        """How many samples of the graph a score should average. After a few rounds they agree, and one will do."""
+        return jnp.where(state.clock.age <= _VAGUE_ROUNDS, self.first_steps, 1)
 
     def refit(self, key: PRNGKeyArray, state: Knowledge) -> Knowledge:
         """One step of the chain. More of them, without new rounds, sample the same posterior again."""
@@ -134,6 +144,7 @@ class PosteriorLearner(eqx.Module):
             tally=tally,
             law_summary=self.laws.summarise(b, weight * counted[:arms]),
             fit=self.graph.refit(key, state.fit, self._evidence(rows, tally), counted[arms:], signal_size),
+            earlier=jax.tree.map(_pushed, state.fit.graph, state.earlier),
             clock=replace(state.clock, waited=jnp.int32(0), startled=jnp.bool(False)),
             rounds_fitted=jnp.where(jnp.isnan(rows.y), 0, counted[arms:]).sum(1),
         )
@@ -211,8 +222,12 @@ class PosteriorLearner(eqx.Module):
         )
 
 
+def _pushed(new: Array, queue: Array) -> Array:
+    return jnp.concatenate([new[None], queue])[:-1]
+
+
 def _signals(rows: Rows) -> tuple[Float[Array, "arms rows"], Float[Array, "arms rows"]]:
-    """Each `b`, and what it counts for: a faint exposure magnifies the noise on `z`."""
+    """Each `b`, and what it counts for."""
     heard = (rows.exposure != 0) & ~jnp.isnan(rows.z) & rows.filled
     b = jnp.where(heard, rows.z / jnp.where(heard, rows.exposure, 1), 0)
-    return b, jnp.where(heard, jnp.minimum(rows.exposure**2, 1), 0)
+    return b, jnp.where(heard, hearing(rows.exposure), 0)
