@@ -45,6 +45,7 @@ def main() -> None:
         [
             ["Relative regret", percent(overall), ""],
             ["In the last tenth", against(percent(last), last.mean() < 0.02), "2%"],
+            ["... in the worst instance", f"{last.max():.2%}", ""],
             ["Longest run, with compilation", against(f"{seconds.max():.0f} s", seconds.max() < 300), "300 s"],
             ["Peak memory", against(f"{gigabytes.max():.1f} GB", gigabytes.max() < 4), "4 GB"],
         ],

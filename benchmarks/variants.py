@@ -19,6 +19,7 @@ from ssem_jax.simulation.sweep import run_key
 
 NODES, CHOOSE, ROUNDS, MEMORY = 6, 3, 256, 256
 DRIFT_ROUNDS = 400
+RUNS, CLOSE_RUNS = 32, 160  # the latter where a gain is small against the spread between instances
 SMALL = replace(SINE, n_nodes=NODES, choose=CHOOSE, density=0.35)
 Make = Callable[[jax.Array], ssem.Problem]
 
@@ -45,10 +46,11 @@ def act(problem: ssem.Problem, world: Any, x: jax.Array) -> Any:
     return world, (feedback.z, feedback.y, feedback.usable_y.all()), jnp.stack([played.regret, abs(played.best)])
 
 
-def naive(key: jax.Array, problem: ssem.Problem, choose: int, rounds: int) -> float:
+def naive(key: jax.Array, problem: ssem.Problem, choose: int, rounds: int) -> np.ndarray:
     """The plain agent, with the habits of a user who has not heard of contexts, gaps or delays.
 
-    It takes any outcome for that of its last choice, and drops a round that has a gap.
+    It takes any outcome for that of its last choice, and drops a round that has a gap. Returns the sums of the regret
+    and of the best payoff.
     """
     (init, select, update), (_, agent_key, world_key) = plain_steps(choose), jax.random.split(key, 3)
     state, world, played = init(agent_key), problem.init(world_key), []
@@ -57,8 +59,7 @@ def naive(key: jax.Array, problem: ssem.Problem, choose: int, rounds: int) -> fl
         world, seen, judged = act(problem, world, x)
         state = update(state, round, x, *seen)
         played.append(judged)
-    regret, best = np.sum(played, 0)
-    return float(regret / best)
+    return np.sum(played, 0)
 
 
 def small(key: jax.Array, *, extra: Any = None, signals: Any = None, model: Any = None, **options: Any) -> ssem.Problem:
@@ -87,7 +88,10 @@ def offsets(key: jax.Array) -> ssem.Problem:
 
 
 def lags(key: jax.Array) -> ssem.Problem:
+    """A loop through time keeps its gain under 0.8: one that explodes has no long-run payoff."""
     earlier = np.tri(NODES, k=-1) * (random(key).random((NODES, NODES)) < 0.25) * 0.8
+    gain = np.abs(np.linalg.eigvals(np.linalg.solve(np.eye(NODES) - weights_of(key, SMALL)[..., 0], earlier))).max()
+    earlier *= min(1, 0.8 / max(gain, 1e-9))
     return small(key, extra=linear(earlier), model={"wiring": ssem.Wiring(lags=1)})
 
 
@@ -132,11 +136,12 @@ class Line:
     plain: str | None = None  # an agent's name; left out, the default agent that is told only the basis
     plain_choose: int = CHOOSE
     rounds: int = ROUNDS
+    runs: int = RUNS
 
 
 LINES = {
     "Input gains": Line(gains),
-    "Offsets": Line(offsets),
+    "Offsets": Line(offsets, runs=CLOSE_RUNS),
     "Known payoff map": Line(paid(weights=lambda draws: draws.uniform(0, 2, NODES))),
     "Unknown payoff map": Line(unknown_payoff),
     "Signal strength": Line(wired(strength=0.4)),
@@ -145,8 +150,9 @@ LINES = {
     "Signal inside the edge": Line(wired(inside=True)),
     "Contexts": Line(lambda key: small(key, contexts=random(key).uniform(0, 0.5, (4, NODES)))),
     "Discrete signals": Line(discrete),
-    "Drift, discounted": Line(drifting, "default:drift=discount/0.98", rounds=DRIFT_ROUNDS),
-    "Drift, in a window": Line(drifting, "default:drift=window/80", rounds=DRIFT_ROUNDS),
+    "Discrete signals, in JO": Line(discrete, "jo:scorer=sum:levels=2", "jo", runs=CLOSE_RUNS),
+    "Drift, discounted": Line(drifting, "default:drift=discount/0.98", rounds=DRIFT_ROUNDS, runs=CLOSE_RUNS),
+    "Drift, in a window": Line(drifting, "default:drift=window/80", rounds=DRIFT_ROUNDS, runs=CLOSE_RUNS),
     "Delayed feedback": Line(lambda key: small(key, delay=10, shuffled=True)),
     "Known objective": Line(paid(risk=lambda _: 2.0)),
     "Shared inputs": Line(shared_inputs),
@@ -156,29 +162,33 @@ LINES = {
     "Doses": Line(lambda key: small(key, doses=True)),
     "Time lags": Line(lags),
     "Expert knowledge": Line(expert),
-    "Thompson sampling": Line(small, "default:explore=thompson", "jo"),
+    "Thompson sampling": Line(small, "default:explore=thompson", "jo", runs=CLOSE_RUNS),
     "Graph-aware exploration": Line(small, "default", "jo:scorer=quadrature"),
-    "Random challengers": Line(small, "default:challengers=12", "jo"),
+    "Random challengers": Line(small, "default:challengers=12", "jo", runs=CLOSE_RUNS),
 }
 
 
-def compare(name: str, runs: int) -> list[str]:
+def compare(name: str, quick: bool) -> list[object]:
     line = LINES[name]
+    runs = 2 if quick else line.runs
     problems = instances(line.make, runs)
     keys = [run_key(jax.random.key(0), index, 0) for index in range(runs)]
 
-    def told(spec: str, key: jax.Array, problem: ssem.Problem) -> float:
+    def told(spec: str, key: jax.Array, problem: ssem.Problem) -> np.ndarray:
         """Not a sweep, since what the agent is told, such as weights, differs between the instances."""
         agent = ssem.make_agent(f"{spec}:memory={MEMORY}" if spec.startswith("default") else spec, problem.task)
-        return float(ssem.simulate(key, agent, problem, rounds=line.rounds).relative_regret)
+        trace = ssem.simulate(key, agent, problem, rounds=line.rounds)
+        return np.sum([trace.regret, np.abs(trace.best)], 1)
 
     plain = partial(told, line.plain) if line.plain else partial(naive, choose=line.plain_choose, rounds=line.rounds)
     ours, theirs = (np.array(list(map(run, keys, problems))) for run in (partial(told, line.agent), plain))
+    # One scale for all instances, since the best payoff of a single one can be near zero.
+    ours, theirs = (each[:, 0] / each[:, 1].mean() for each in (ours, theirs))
     print(name, percent(ours), percent(theirs), flush=True)
     rival = f" (`{line.plain}`)" if line.plain else ""
     gain, error = mean_and_error(theirs - ours)
     verdict = "within noise" if abs(gain) <= (error or 0) else "met" if gain > 0 else "missed"
-    return [name, percent(ours), percent(theirs) + rival, f"{percent(theirs - ours)} ({verdict})"]
+    return [name, runs, percent(ours), percent(theirs) + rival, f"{percent(theirs - ours)} ({verdict})"]
 
 
 def _around_a_change(what: str | None, spec: str, runs: int) -> np.ndarray:
@@ -202,15 +212,15 @@ def change_points(page: Page, runs: int) -> None:
 def main() -> None:
     compile_sooner()
     page = Page("variants", "Variants of the model")
-    runs = 2 if page.quick else 16
     page.add(
-        f"Relative regret over {ROUNDS} rounds ({DRIFT_ROUNDS} with drift) on {runs} sine graphs with "
-        f"N={NODES} and s={CHOOSE}; 95% intervals. "
+        f"Regret over {ROUNDS} rounds ({DRIFT_ROUNDS} with drift) on sine graphs with N={NODES} and s={CHOOSE}, "
+        "relative to the instances' mean best payoff; 95% intervals. "
         "The plain agent is the default one, told only the basis: it ignores contexts, drops rounds with gaps, takes a "
         "late outcome for that of its last choice, and keeps to a set size that every budget allows. The last three "
         "lines are ways to choose, not kinds of problem, so they meet the paper's agent."
     )
-    page.table(["Variant", "Told", "Plain", "Gain"], in_parallel(compare, [(name, runs) for name in LINES]))
+    rows = in_parallel(compare, [(name, page.quick) for name in LINES])
+    page.table(["Variant", "Instances", "Told", "Plain", "Gain"], rows)
     change_points(page, 2 if page.quick else 40)
     page.write()
 

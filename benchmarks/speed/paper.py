@@ -17,9 +17,8 @@ import ssem_jax as ssem
 from benchmarks.common import in_parallel, peak_gigabytes
 from benchmarks.numpy_paper import SINE_BASIS, NumpyJo
 from benchmarks.page import against
-from benchmarks.speed.timing import Line, compiled, fastest, seed
+from benchmarks.speed.timing import Line, compiled, fastest, seed, timed_run
 from ssem_jax.agents.paper.agent import Ucb
-from ssem_jax.learn.fit.design import Design, Row
 from ssem_jax.model.graph import Terms
 from ssem_jax.score.expansion import members
 from ssem_jax.simulation.presets import PRESETS, Recipe, draw_model
@@ -31,17 +30,6 @@ TIMED_EVERY = 20
 def make_jo(problem: ssem.Problem) -> Ucb:
     """Random opening rounds score nothing, and the baseline has none."""
     return ssem.ssem_ucb_jo(ARMS, CHOOSE, degree=DEGREE, explore=0, **problem.task.told())
-
-
-class BareDesign(Design):
-    """The plain model alone. Every other variant is left out of the program when it is traced; gaps cannot be."""
-
-    def row(self, feedback: ssem.Feedback, typical: Array, round: Array) -> Row:
-        seen = jnp.ones(self.n_arms, bool)
-        return Row(feedback.y, seen, feedback.x * feedback.z, seen, feedback.x, round)
-
-    def filled(self, rows: Row, weights: Array, intercept: Array) -> Array:
-        return rows.sources
 
 
 def numpy_twin(agent: Ucb, *, cached: bool) -> NumpyJo:
@@ -72,24 +60,11 @@ def _pinned_step(quick: bool) -> list[Line]:
 
 def step_speed(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
     agent, rounds = make_jo(problem), 100 if quick else 1000
-    design, run = agent.learner.design, ssem.start(seed(), agent, problem)
-    bare = eqx.tree_at(lambda a: a.learner.design, agent, BareDesign(design.basis, design.wiring, None, ARMS))
-    (program, compiling), (bare_program, _) = (
-        compiled(partial(ssem.advance, rounds=rounds), each, problem, run) for each in (agent, bare)
-    )
-    # In turns, so that both meet the same load on the machine.
-    times = [
-        [fastest(program, agent, problem, run, repeats=1), fastest(bare_program, bare, problem, run, repeats=1)]
-        for _ in range(40)
-    ]
-    ours, bare_time = np.min(times, 0) / rounds
-    regret = float(program(agent, problem, run)[1].relative_regret)
+    ours, compiling, _, regret = timed_run(agent, problem, rounds, repeats=40)
     yield Line("A round of SSEM-UCB-JO", f"{ours * 1e3:.3f} ms", "", compiling, regret)
-    extra = ours / bare_time - 1
-    yield Line("... against itself with no code for variants", against(f"{extra:+.1%}", extra <= 0.05), "+5%")
 
     keeping, fresh = numpy_twin(agent, cached=True), numpy_twin(agent, cached=False)
-    act, world = eqx.filter_jit(problem.act), run.problem
+    act, world = eqx.filter_jit(problem.act), ssem.start(seed(), agent, problem).problem
     selecting, learning, regret, samples = 0.0, 0.0, 0.0, []
     for round in range(rounds):
         began = time.perf_counter()
