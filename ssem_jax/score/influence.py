@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssem_jax.control import sum_along_rows
 from ssem_jax.model import Model
 from ssem_jax.model.signals import directions
 
-_TILT = 0.1
+_TILT, _UNFELT = 0.1, 1e-5
 
 
 def read_influence(
@@ -28,8 +29,15 @@ def read_influence(
         tilted = chances * jnp.maximum(1 + _TILT * direction, 0.01)
         return (model.payoff.value(payoffs, tilted / tilted.sum(1, keepdims=True)) - value) / _TILT
 
-    if model.payoff.seeks_mean and b.shape[1] == 1:  # the same, as one matrix product
-        slopes = jnp.matmul(chances * (payoffs - value[:, None]), along[:, 0].T, precision="highest")
-    else:
-        slopes = jax.vmap(slope, out_axes=1)(along)
+    def of_mean() -> Array:
+        centred = chances * (payoffs - sum_along_rows(payoffs * chances)[:, None])
+        if b.shape[1] == 1:
+            return jnp.matmul(centred, along[:, 0].T, precision="highest")
+        return sum_along_rows(centred * along).T
+
+    as_product = model.payoff.seeks_mean and b.shape[1] == 1  # the same slopes, from one matrix product
+    slopes = of_mean() if as_product else jax.vmap(slope, out_axes=1)(along)
+    if model.payoff.objective is not None:
+        # One that ignores the chances, as a plain median does, feels no tilt. The mean's slopes stand in.
+        slopes = jnp.where((jnp.abs(slopes) > _UNFELT * jnp.abs(value)[:, None]).any(), slopes, of_mean())
     return jnp.concatenate([value[:, None], slopes], 1)

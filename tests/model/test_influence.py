@@ -32,6 +32,13 @@ def test_risk_hangs_on_the_widths():
     np.testing.assert_allclose(found, [parts, -(parts**2) / np.linalg.norm(parts) / 2**0.5], atol=0.015)
 
 
+def test_an_objective_that_ignores_the_chances_still_has_slopes():
+    found = slopes(
+        ssem.Quadrature(4096), "linear", payoff=ssem.Payoff(objective=lambda payoffs, _: jnp.median(payoffs))
+    )
+    np.testing.assert_allclose(found, [np.array([3, 1]) * SD, [0, 0]], atol=0.01)
+
+
 def test_a_lag_carries_the_signals_of_earlier_rounds():
     found = slopes(ssem.Quadrature(1 << 14), "linear", source=2, wiring=ssem.Wiring(lags=1))
     np.testing.assert_allclose(found, [np.array([3, 1]) * SD, [0, 0]], atol=0.02)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ssem_jax.agents.default.exploration import Exploration, Ranking, Sets, neglect
 from ssem_jax.agents.default.outlook import Outlook
 from ssem_jax.checks import as_float, floats
-from ssem_jax.score.influence import read_influence
 from ssem_jax.score.quadrature import Score
 
 Slopes = Float[Array, "sets 2 arms"]
@@ -75,7 +74,7 @@ def expectations(
 ) -> tuple[Float[Array, " sets"], Float[Array, ""], Slopes]:
     """Under the expected model: each set's value, that of choosing nothing, and each value's slopes along the laws."""
     model = outlook.nudged(jnp.zeros(outlook.slots), jnp.zeros((2, x.shape[1])))
-    read = outlook.averaged(outlook.scorers.fine, key, model, read=read_influence)
+    read = outlook.averaged(outlook.scorers.fine, key, model, slopes=True)
     rows = read(jnp.concatenate([jnp.zeros_like(x[:1]), x]))
     # The points' error would lend a slope to arms that play no part.
     plays = (outlook.heard(x) > 0) | outlook.learner.wiring.removing

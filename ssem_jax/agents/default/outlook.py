@@ -12,7 +12,8 @@ from ssem_jax.control import either
 from ssem_jax.learn.posterior.learner import Knowledge, PosteriorLearner
 from ssem_jax.learn.posterior.tally import hearing
 from ssem_jax.model import Model
-from ssem_jax.score.quadrature import Reading, Score, Scorer, read_value
+from ssem_jax.score.influence import read_influence
+from ssem_jax.score.quadrature import Score, Scorer, read_value
 from ssem_jax.search.base import Search
 from ssem_jax.search.limits import Limits
 
@@ -69,13 +70,15 @@ class Outlook(eqx.Module):
         return self.scorers.fine.prepare(model, key=key, context=self.context)
 
     def averaged(
-        self, scorer: Scorer, key: PRNGKeyArray, model: Model, *, read: Reading = read_value, unsolved: float = 0.0
+        self, scorer: Scorer, key: PRNGKeyArray, model: Model, *, slopes: bool = False, unsolved: float = 0.0
     ) -> Score:
-        """The mean reading under `model` and under as many earlier samples of the graph as are worth asking.
+        """The mean score under `model` and under as many earlier samples of the graph as are worth asking.
 
         Where a sample's loops have no solution, the one before stands in, until only the share `unsolved` lacks one.
+        With `slopes`, each set gets the row of `read_influence`.
         """
         earlier, wanted = self.knowledge.earlier, self.learner.samples(self.knowledge)
+        read = read_influence if slopes else read_value
 
         def rows(x: Array, back: Array) -> Array:
             graph = either(back == 0, model.graph, jax.tree.map(lambda part: part[back - 1], earlier))
@@ -92,8 +95,7 @@ class Outlook(eqx.Module):
             return (back <= len(earlier.count)) & ((back < wanted) | ((count == 0).mean() > unsolved))
 
         def score(x: Shaped[Array, "sets arms"]) -> Float[Array, "sets ..."]:
-            per_point = jnp.zeros((len(x), 2))
-            shape = jax.eval_shape(read, model, jnp.zeros((x.shape[1], 1, 2)), per_point, per_point).shape[::-1]
+            shape = (1 + 2 * x.shape[1], len(x)) if slopes else (len(x),)
             nothing = jnp.int32(0), jnp.zeros(shape), jnp.zeros(shape, jnp.int32)
             _, total, count = jax.lax.while_loop(unfinished, partial(add, x), nothing)
             return (total / count).T

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from ssem_jax.checks import as_float
 
 PerArm = Float[Array, " arms"]
+PerKind = Float[np.ndarray, " kinds"]
 
 _BETA_SHAPES = (0.5, 1.0, 2.5)  # U-shaped, flat and domed
 _LOPSIDED = (0.02, 0.1, 0.25)  # how far an arm's mean may lie from its middle, in deviations
@@ -48,15 +49,12 @@ def sharpened(count: PerArm, mean: PerArm, variance: PerArm, low: PerArm, high: 
     pull = shared / offset_variance
     chance = jnp.where(usable, belief[:, None] * alike / density, 0)
     expected, square, saved = (chance * jnp.stack([pull, pull**2, pull * own])).sum(1)
-    return mean - expected * offset * deviation, jnp.maximum(1 - saved, 0.01) + rounds * (
-        square - expected**2
-    ) * offset**2
+    unsure = rounds * (square - expected**2) * offset**2  # of which kind the law is
+    return mean - expected * offset * deviation, jnp.maximum(1 - saved, 0.01) + unsure
 
 
 @cache
-def _hypotheses() -> tuple[
-    Float[np.ndarray, "4 kinds sizes"], Float[np.ndarray, " kinds"], Float[np.ndarray, " kinds"]
-]:
+def _hypotheses() -> tuple[Float[np.ndarray, "4 kinds sizes"], PerKind, PerKind]:
     """Each kind of law's statistics by the number of rounds, how lopsided it may be, and its prior log odds."""
     random, shape = np.random.default_rng(0), (_SIMULATED, _SIZES[-1])
     bounded = [_statistics((2 * random.beta(a, a, shape) - 1) * np.sqrt(2 * a + 1)) for a in _BETA_SHAPES]
