@@ -1,8 +1,10 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import ssem_jax as ssem
 from ssem_jax.learn.forgetting import ChangeDetector, Discount, Window
 from ssem_jax.learn.posterior.bounded import sharpened
 from ssem_jax.learn.posterior.laws import DiscreteLaws, FreeLaws
@@ -123,6 +125,19 @@ def test_the_sampler_visits_a_doubtful_term_as_often_as_its_posterior_says():
     odds = (likelihood * prior / prior.sum()).sum() / likelihood[1500].sum()
     assert 0.1 < odds / (1 + odds) < 0.9
     assert visits.mean() == pytest.approx(odds / (1 + odds), abs=0.06)
+
+
+def test_a_watchful_memory_keeps_rare_rounds_but_not_from_before_a_change():
+    learner = ssem.default_agent(2, 1, basis="linear", drift="detect", memory=8).learner
+    x = np.eye(2, dtype=bool)[np.isin(np.arange(18), [1, 6]).astype(int)]
+
+    @jax.jit
+    def kept(since):
+        first = eqx.tree_at(lambda knowledge: knowledge.since, learner.init(), jnp.array([0, 0, 0, since]))
+        return jax.lax.scan(lambda state, x: learner.observe(state, ssem.Feedback(x, 1.0 * x, 1.0 * x)), first, x)[0]
+
+    assert sorted(kept(0).rows.born.tolist()) == [1, 6, *range(12, 18)]
+    assert sorted(kept(4).rows.born.tolist()) == [6, *range(11, 18)]
 
 
 def test_forgetting():

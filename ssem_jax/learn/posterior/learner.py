@@ -62,6 +62,10 @@ class PosteriorLearner(eqx.Module):
     n_arms: int = eqx.field(static=True)
     memory: int = eqx.field(static=True)
 
+    @property
+    def fades(self) -> bool:
+        return self.forgetting is not None and self.forgetting.fades
+
     def init(self) -> Knowledge:
         rows, zero = no_rows(self.wiring, self.n_arms, self.memory), jnp.int32(0)
         channels = self.n_arms + len(rows.y)
@@ -92,7 +96,7 @@ class PosteriorLearner(eqx.Module):
         counts = jnp.concatenate([state.tally.count, state.rounds_fitted])
         state = replace(
             state,
-            rows=remember(state.rows, row, keep_rare=self.forgetting is None),
+            rows=remember(state.rows, row, keep_rare=not self.fades, since=state.since.max()),
             tally=state.tally.add(b, jnp.where(row.born >= state.since[: self.n_arms], weight, 0), silent),
             clock=Clock(
                 jnp.maximum(clock.now + present, row.born[0] + 1),
@@ -111,7 +115,7 @@ class PosteriorLearner(eqx.Module):
     def is_due(self, state: Knowledge) -> Bool[Array, ""]:
         clock = state.clock
         interval = self.growth * (clock.age - clock.waited)
-        if self.forgetting is not None and self.forgetting.fades:
+        if self.fades:
             interval = jnp.minimum(interval, _FADING_INTERVAL)
         # Seeds in a batch share these rounds, so that one seed's request does not refit the batch every round.
         checkpoint = clock.age % 2 ** jnp.log2(jnp.maximum(interval / 2, 1)).astype(jnp.int32) == 0

@@ -49,17 +49,18 @@ def as_row(wiring: Wiring, feedback: Feedback, past: Float[Array, "lags nodes"],
     return jax.tree.map(lambda part: part[..., None], row)
 
 
-def remember(rows: Rows, row: Rows, *, keep_rare: bool) -> Rows:
+def remember(rows: Rows, row: Rows, *, keep_rare: bool, since: Int[Array, ""]) -> Rows:
     """Store `row` in place of the oldest, or of the most ordinary.
 
     An agent that has settled repeats one choice. Its few other rounds are all that it knows of the other arms.
+    Rounds from before the last change, at `since`, go first however rare they are.
     """
     worth = as_float(rows.born)
     if keep_rare:
         usual = rows.exposure.mean(1, keepdims=True)
         spread = (rows.exposure - usual) ** 2
         rarity = (spread / (spread.sum(1, keepdims=True) + 1)).sum(0) + 1 / len(worth)
-        worth = jnp.where(rows.filled, rarity * (1 + 0.01 * worth / (worth.max() + 2)), -1)
+        worth = jnp.where(rows.born >= since, rarity * (1 + 0.01 * worth / (worth.max() + 2)), worth - since)
     place = jnp.argmin(worth)
     return jax.tree.map(
         lambda store, new: store.at[..., place].set(jnp.where(row.filled[0], new[..., 0], store[..., place])), rows, row
