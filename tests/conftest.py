@@ -26,6 +26,11 @@ def pytest_configure(config):
     compile_sooner()
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Workers must agree on every test's name, and the bytes of an archive or a workbook hold the time of day."""
+    return argname if isinstance(val, bytes) else None
+
+
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the workers finish together."""
     longest = ["agents/test_default.py", "agents/test_variants.py", "test_manual.py", "test_report.py", "test_sweep.py"]
