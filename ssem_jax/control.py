@@ -28,6 +28,11 @@ def either(flag: Bool[Array, ""], chosen: State, otherwise: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
 
 
+def pushed(new: Shaped[Array, "*entry"], queue: Shaped[Array, "length *entry"]) -> Shaped[Array, "length *entry"]:
+    """`queue` with `new` in front, and without its last entry."""
+    return jnp.concatenate([new[None], queue])[:-1]
+
+
 def sum_of_rows(rows: Shaped[Array, "rows *batch"]) -> Shaped[Array, "*batch"]:
     """`rows.sum(0)`. A few rows are added one by one, which fuses, where a reduction would be a slow library call."""
     return reduce(jnp.add, rows) if len(rows) <= _MOST_UNROLLED and rows.ndim > 1 else rows.sum(0)

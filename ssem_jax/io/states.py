@@ -56,7 +56,9 @@ def from_arrays(arrays: Arrays, like: State) -> State:
 def _migrated(arrays: Arrays) -> Arrays:
     """Only the default agent's state has changed between versions, and it has only gained fields."""
     for agent in [name.removesuffix(".knowledge.since") for name in arrays if name.endswith(".knowledge.since")]:
-        for gained in (_since_version_1, _since_version_2):
+        for first_gained, gained in ((".plan.score", _since_version_1), (".plan.solved", _since_version_2)):
+            if agent + first_gained in arrays:
+                continue
             own = {name.removeprefix(agent): array for name, array in arrays.items() if name.startswith(f"{agent}.")}
             arrays = {agent + name: array for name, array in gained(own).items()} | arrays
     return arrays

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import floats
+from ssem_jax.control import pushed
 from ssem_jax.model.graph import Graph
 from ssem_jax.model.payoff import Payoff
 from ssem_jax.model.signals import Signals
@@ -108,7 +109,7 @@ class Model(eqx.Module):
             # Rounds are independent, so each takes the same points in another order.
             shuffled = outside if outside is None or outside.shape[-1] == 1 else outside[..., order]
             now = self.respond(exposure, b[..., order], outside=shuffled, past=past, effort=effort)
-            return jnp.concatenate([now.y[None], past[:-1]]), now
+            return pushed(now.y, past), now
 
         points = b.shape[-1]
         start = jnp.zeros((self.wiring.lags, self.n_nodes, exposure.shape[1], points))

@@ -1,7 +1,7 @@
 """Scores without truncation bias: quasi-random points pushed through the SEM."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
 from ssem_jax.checks import as_float, floats, whole
 from ssem_jax.control import in_chunks, sum_along_rows
-from ssem_jax.model import Model
+from ssem_jax.model import Graph, Model
 from ssem_jax.model.signals import Laws
 from ssem_jax.model.solve import Effort
 
@@ -21,6 +21,8 @@ Score = Callable[[Shaped[Array, "sets arms"]], Float[Array, " sets"]]
 
 # From the model, the signals [arms, #sets, points], and the payoffs and their chances [sets, points], to a row per set.
 Reading = Callable[[Model, Array, Array, Array], Float[Array, "sets ..."]]
+# Those rows under any graph that has the model's nodes. The points are drawn once for all of them.
+Reader = Callable[[Graph, Shaped[Array, "sets arms"]], Float[Array, "sets ..."]]
 
 _CHUNK_VALUES = 1 << 18  # nodes times columns in one solve: a megabyte, which stays in cache
 _LEAST_COLUMNS = 1 << 12
@@ -60,11 +62,11 @@ class Quadrature(eqx.Module):
         self, model: Model, *, key: PRNGKeyArray | None = None, context: Float[Array, " nodes"] | None = None
     ) -> Score:
         """Draw the points once, for many calls. A `key` shifts them at random."""
-        return self.reader(read_value, model, key, context)
+        return partial(self.reader(read_value, model, key, context), model.graph)
 
     def reader(
         self, read: Reading, model: Model, key: PRNGKeyArray | None, context: Float[Array, " nodes"] | None
-    ) -> Score:
+    ) -> Reader:
         arms = model.n_arms
         cells = jnp.asarray(_sobol(arms + (0 if model.noise is None else len(model.noise)), self.points))
         if key is not None:
@@ -78,13 +80,13 @@ class Quadrature(eqx.Module):
             noise = (model.noise[:, None] * (scores / scores.std())[cells[arms:]])[:, None]
             outside = noise if outside is None else outside + noise
 
-        def score(x: Shaped[Array, "sets arms"]) -> Float[Array, " sets"]:
-            payoffs, ok = model.payoffs(x, b, outside=outside, effort=self.effort)
+        def score(graph: Graph, x: Shaped[Array, "sets arms"]) -> Float[Array, "sets ..."]:
+            payoffs, ok = _with_graph(model, graph).payoffs(x, b, outside=outside, effort=self.effort)
             solved = sum_along_rows(as_float(ok))[:, None]
             rows = read(model, b, jnp.where(ok, payoffs, 0), ok / jnp.maximum(solved, 1))
             return jnp.where(self.points - solved[:, 0] <= self.tolerated * self.points, rows.T, jnp.nan).T
 
-        return lambda x: in_chunks(score, x, _sets_per_chunk(model, self.points))
+        return lambda graph, x: in_chunks(partial(score, graph), x, _sets_per_chunk(model, self.points))
 
 
 class ExactSum(eqx.Module):
@@ -106,11 +108,11 @@ class ExactSum(eqx.Module):
     def prepare(
         self, model: Model, *, key: PRNGKeyArray | None = None, context: Float[Array, " nodes"] | None = None
     ) -> Score:
-        return self.reader(read_value, model, key, context)
+        return partial(self.reader(read_value, model, key, context), model.graph)
 
     def reader(
         self, read: Reading, model: Model, key: PRNGKeyArray | None, context: Float[Array, " nodes"] | None
-    ) -> Score:
+    ) -> Reader:
         laws, wiring, noisy = model.signals, model.wiring, model.noise is not None and not self.ignore_noise
         if not isinstance(laws, Laws) or laws.kinds != ("discrete",) or noisy or wiring.lags:
             raise ValueError("an exact sum needs discrete signals, no model noise and no lags; use quadrature")
@@ -126,13 +128,13 @@ class ExactSum(eqx.Module):
             b = jnp.zeros((model.n_arms, digits.shape[1])).at[arms].set(laws.values[arms[:, None], digits])
             return b, laws.probabilities[arms[:, None], digits].prod(0)
 
-        def score(x: Shaped[Array, "sets arms"]) -> Float[Array, " sets"]:
+        def score(graph: Graph, x: Shaped[Array, "sets arms"]) -> Float[Array, "sets ..."]:
             b, chances = jax.vmap(combinations, out_axes=(1, 0))(x[:1] if all_emit else x)
-            payoffs, ok = model.payoffs(x, b, outside=outside)
+            payoffs, ok = _with_graph(model, graph).payoffs(x, b, outside=outside)
             rows = read(model, b, payoffs, jnp.broadcast_to(chances, payoffs.shape))
             return jnp.where(ok.all(1), rows.T, jnp.nan).T
 
-        return lambda x: in_chunks(score, x, _sets_per_chunk(model, digits.shape[1]))
+        return lambda graph, x: in_chunks(partial(score, graph), x, _sets_per_chunk(model, digits.shape[1]))
 
 
 Scorer = Quadrature | ExactSum
@@ -140,6 +142,10 @@ Scorer = Quadrature | ExactSum
 
 def read_value(model: Model, b: Array, payoffs: Array, chances: Array) -> Float[Array, " sets"]:
     return model.payoff.value(payoffs, chances)
+
+
+def _with_graph(model: Model, graph: Graph) -> Model:
+    return eqx.tree_at(lambda whole: whole.graph, model, graph)
 
 
 def _sets_per_chunk(model: Model, points: int) -> int:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from ssem_jax.agents.task import Task, Told
 from ssem_jax.checks import floats, is_traced, whole
-from ssem_jax.control import either
+from ssem_jax.control import either, pushed
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.sem import Outcome
@@ -177,7 +177,7 @@ class Problem(eqx.Module):
             round=state.round if self.delay else None,
             arrived=True if self.delay else None,
         )
-        past = None if state.past is None else jnp.concatenate([outcome.y[None], state.past[:-1]])
+        past = None if state.past is None else pushed(outcome.y, state.past)
         following = ProblemState(state.key, state.round + 1, self._next_context(u_context[0]), past, state.pending)
         return following, feedback, outcome, u_slot[0]
 

@@ -9,7 +9,7 @@ import pytest
 from worlds import KINDS, small_graph, small_model, small_problem
 
 import ssem_jax as ssem
-from ssem_jax.agents.default.information import expectations, gap_variances
+from ssem_jax.agents.default.information import expectations, gap_variances, graph_shifts
 from ssem_jax.io.archive import write_archive
 from ssem_jax.io.states import load_state, save_state, to_arrays
 
@@ -121,7 +121,9 @@ def test_the_doubt_about_a_gap_is_that_of_the_arms_that_differ(agent, played):
 
     @eqx.filter_jit
     def variances(outlook):
-        return gap_variances(KEY, outlook, x, expectations(KEY, outlook, x)[2], jnp.ones(2, bool), jnp.int32(0))
+        model = outlook.expected()
+        slopes, shifts = expectations(KEY, outlook, model, x)[2], graph_shifts(KEY, outlook, model, x)
+        return gap_variances(slopes, outlook.doubt, shifts, jnp.ones(2, bool), jnp.int32(0))
 
     by_arm, by_graph = variances(outlook)
     doubt = played[0].knowledge.tally.posterior()[1]

@@ -14,7 +14,9 @@ LAWS = ssem.signals.normal(MEAN, SD)
 def slopes(scorer, kind, source=0, laws=LAWS, **options):
     """Along the means in the first row and the widths in the second, with both arms chosen."""
     model = ssem.Model(ssem.Graph.from_terms(2, source=[source], target=[1], kind=[kind], weight=[2]), laws, **options)
-    read = eqx.filter_jit(lambda model: scorer.reader(read_influence, model, None, None)(jnp.ones((1, 2), bool)))
+    read = eqx.filter_jit(
+        lambda model: scorer.reader(read_influence, model, None, None)(model.graph, jnp.ones((1, 2), bool))
+    )
     return read(model)[0, 1:].reshape(2, 2)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ssem_jax.agents.default.exploration import Exploration, Ranking, Sets, neglect
 from ssem_jax.agents.default.outlook import Outlook
 from ssem_jax.checks import as_float, floats
+from ssem_jax.model import Model
 from ssem_jax.score.quadrature import Score
 
 Slopes = Float[Array, "sets 2 arms"]
@@ -49,11 +50,11 @@ class Information(Exploration):
         return lambda x: score(x) + (1 - drawn) * (outlook.heard(x) * bonus).sum(1)
 
     def rank(self, key: PRNGKeyArray, outlook: Outlook, x: Sets, legal: Bool[Array, " sets"]) -> Ranking:
-        counts = outlook.counts
-        value, idle, slopes = expectations(key, outlook, x)
+        counts, model = outlook.counts, outlook.expected()
+        value, idle, slopes = expectations(key, outlook, model, x)
         counted = legal & jnp.isfinite(value)
         leader = jnp.argmax(jnp.where(counted, value, -jnp.inf))
-        by_arm, by_graph = gap_variances(key, outlook, x, slopes, counted, leader)
+        by_arm, by_graph = gap_variances(slopes, outlook.doubt, graph_shifts(key, outlook, model, x), counted, leader)
         doubt = jnp.sqrt(by_arm.sum(1) + by_graph)
         gap = jnp.where(counted, value[leader] - value, 0)
         saving = jnp.where(doubt > 0, _density(gap / doubt) / (2 * doubt), 0)
@@ -70,10 +71,9 @@ class Information(Exploration):
 
 
 def expectations(
-    key: PRNGKeyArray, outlook: Outlook, x: Sets
+    key: PRNGKeyArray, outlook: Outlook, model: Model, x: Sets
 ) -> tuple[Float[Array, " sets"], Float[Array, ""], Slopes]:
-    """Under the expected model: each set's value, that of choosing nothing, and each value's slopes along the laws."""
-    model = outlook.nudged(jnp.zeros(outlook.slots), jnp.zeros((2, x.shape[1])))
+    """Each set's value, that of choosing nothing, and each value's slopes along the laws."""
     read = outlook.averaged(outlook.scorers.fine, key, model, slopes=True)
     rows = read(jnp.concatenate([jnp.zeros_like(x[:1]), x]))
     # The points' error would lend a slope to arms that play no part.
@@ -81,15 +81,22 @@ def expectations(
     return rows[1:, 0], rows[0, 0], rows[1:, 1:].reshape(len(x), 2, -1) * plays[:, None]
 
 
+def graph_shifts(key: PRNGKeyArray, outlook: Outlook, model: Model, x: Sets) -> Float[Array, "draws sets"]:
+    """How far each of a few draws of the graph's weights moves each value."""
+    values = outlook.probe(key, model, jnp.pad(_luck(key, outlook)[2][1:], ((0, 1), (0, 0), (0, 0))), x)
+    return values[:-1] - values[-1]
+
+
 def gap_variances(
-    key: PRNGKeyArray, outlook: Outlook, x: Sets, slopes: Slopes, counted: Bool[Array, " sets"], leader: Int[Array, ""]
+    slopes: Slopes,
+    doubt: Float[Array, "2 arms"],
+    shifts: Float[Array, "draws sets"],
+    counted: Bool[Array, " sets"],
+    leader: Int[Array, ""],
 ) -> tuple[Float[Array, "sets arms"], Float[Array, " sets"]]:
     """Of each set's gap to the leader: the part from each arm's law, and the part from the graph's weights."""
-    edge_luck = jnp.pad(_luck(key, outlook)[2][1:], ((0, 1), (0, 0), (0, 0)))
-    values = jax.vmap(lambda luck: outlook.probe(key, outlook.nudged(luck, jnp.zeros(slopes.shape[1:])))(x))(edge_luck)
-    shifts = values[:-1] - values[-1]
     by_draw = (shifts - shifts[:, leader, None]) ** 2
-    by_arm = ((slopes - slopes[leader]) ** 2 * outlook.doubt).sum(1)
+    by_arm = ((slopes - slopes[leader]) ** 2 * doubt).sum(1)
     by_arm, by_draw = (jnp.where(counted & jnp.isfinite(part), part, 0) for part in (by_arm.T, by_draw))
     return by_arm.T, by_draw.mean(0)
 

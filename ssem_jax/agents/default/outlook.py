@@ -60,11 +60,22 @@ class Outlook(eqx.Module):
     def nudged(self, edge_luck: Float[Array, "nodes slots"], arm_luck: Float[Array, "2 arms"]) -> Model:
         return self.learner.nudged(self.knowledge, edge_luck, arm_luck)
 
+    def expected(self) -> Model:
+        return self.nudged(jnp.zeros(self.slots), jnp.zeros((2, len(self.counts))))
+
     def screen(self, key: PRNGKeyArray, model: Model) -> Score:
         return self.scorers.screen.prepare(model, key=key, context=self.context)
 
-    def probe(self, key: PRNGKeyArray, model: Model) -> Score:
-        return self.scorers.probe.prepare(model, key=key, context=self.context)
+    def probe(
+        self,
+        key: PRNGKeyArray,
+        model: Model,
+        edge_luck: Float[Array, "draws nodes slots"],
+        x: Shaped[Array, "sets arms"],
+    ) -> Float[Array, "draws sets"]:
+        """Each set's value under `model`, with the graph's weights moved by so many deviations."""
+        values = self.scorers.probe.reader(read_value, model, key, self.context)
+        return jax.vmap(lambda luck: values(self.learner.graph.nudged(self.knowledge.fit, luck), x))(edge_luck)
 
     def fine(self, key: PRNGKeyArray, model: Model) -> Score:
         return self.scorers.fine.prepare(model, key=key, context=self.context)
@@ -78,15 +89,12 @@ class Outlook(eqx.Module):
         With `slopes`, each set gets the row of `read_influence`.
         """
         earlier, wanted = self.knowledge.earlier, self.learner.samples(self.knowledge)
-        read = read_influence if slopes else read_value
-
-        def rows(x: Array, back: Array) -> Array:
-            graph = either(back == 0, model.graph, jax.tree.map(lambda part: part[back - 1], earlier))
-            return scorer.reader(read, eqx.tree_at(lambda m: m.graph, model, graph), key, self.context)(x)
+        rows = scorer.reader(read_influence if slopes else read_value, model, key, self.context)
 
         def add(x: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             back, total, count = carry
-            found = rows(x, back).T
+            graph = either(back == 0, model.graph, jax.tree.map(lambda part: part[back - 1], earlier))
+            found = rows(graph, x).T
             taken = jnp.isfinite(found) & (count < wanted)
             return back + 1, total + jnp.where(taken, found, 0), count + taken
 

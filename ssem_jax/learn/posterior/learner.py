@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import as_float
-from ssem_jax.control import either
+from ssem_jax.control import either, pushed
 from ssem_jax.learn.forgetting import Forgetting
 from ssem_jax.learn.posterior.denoise import Evidence, denoise
 from ssem_jax.learn.posterior.graph_posterior import GraphFit, GraphPosterior
@@ -104,7 +104,7 @@ class PosteriorLearner(eqx.Module):
                 clock.waited + present,
                 clock.startled | startled,
             ),
-            recent=either(present, _pushed(latest, state.recent), state.recent),
+            recent=either(present, pushed(latest, state.recent), state.recent),
         )
         if self.forgetting is None:
             return state, jnp.bool(False)
@@ -148,7 +148,7 @@ class PosteriorLearner(eqx.Module):
             tally=tally,
             law_summary=self.laws.summarise(b, weight * counted[:arms]),
             fit=self.graph.refit(key, state.fit, self._evidence(rows, tally), counted[arms:], signal_size),
-            earlier=jax.tree.map(_pushed, state.fit.graph, state.earlier),
+            earlier=jax.tree.map(pushed, state.fit.graph, state.earlier),
             clock=replace(state.clock, waited=jnp.int32(0), startled=jnp.bool(False)),
             rounds_fitted=jnp.where(jnp.isnan(rows.y), 0, counted[arms:]).sum(1),
         )
@@ -224,10 +224,6 @@ class PosteriorLearner(eqx.Module):
             rounds_fitted=jnp.where(nodes, 0, state.rounds_fitted),
             clock=either(changed.any(), replace(clock, age=jnp.int32(1), waited=jnp.int32(1)), clock),
         )
-
-
-def _pushed(new: Array, queue: Array) -> Array:
-    return jnp.concatenate([new[None], queue])[:-1]
 
 
 def _signals(rows: Rows) -> tuple[Float[Array, "arms rows"], Float[Array, "arms rows"]]:
