@@ -14,7 +14,7 @@ from ssem_jax.model import Graph
 PerRow = Float[Array, "nodes rows"]
 
 _LOOP_SWEEPS = 3
-_BLUR_MARGIN = 2.0
+_UNEXPLAINED = 4.0  # deviations
 _SHARE_GUESS, _SHARE_DOUBT, _NODE_DOUBT = 0.2, 0.4, 0.2  # of the observation noise's share in a node's noise
 
 
@@ -53,24 +53,25 @@ def denoise(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> D
     terms, nodes, at_zero = graph.terms, graph.n_nodes, graph.at_zero()
     seen = ~jnp.isnan(evidence.y)
 
-    def correct(node: Array | slice, incoming: Array, variances: Array) -> tuple[Array, Array, Array, Array]:
+    def correct(node: Array | slice, incoming: Array, variance: Array) -> tuple[Array, Array, Array, Array]:
         gate = evidence.gate[node]
         predicted = evidence.direct[node] + gate * (incoming + graph.intercept[node, None])
-        inherited, unshared = evidence.direct_variance[node] + gate * variances
+        inherited = evidence.direct_variance[node] + gate * variance
         own, blur = gate * noise.model[node, None], noise.observation[node, None]
-        gain = jnp.where(seen[node], (unshared + own) / (inherited + own + blur), 0)
+        surprise, spread = jnp.where(seen[node], evidence.y[node] - predicted, 0), inherited + own + blur
+        # A surprise that no noise explains is the graph's mistake. Handed down, it would spoil every descendant's fit.
+        gain = jnp.where(
+            surprise**2 > _UNEXPLAINED**2 * spread, 1, jnp.where(seen[node], (inherited + own) / spread, 0)
+        )
         error = (1 - gain) ** 2 * (inherited + own) + gain**2 * blur
-        surprise = jnp.where(seen[node], evidence.y[node] - predicted, 0)
         return predicted + gain * surprise, error, surprise, inherited
 
     # Until its terms are reached, a node in a loop stands at its observation.
     zero = jnp.zeros_like(evidence.y)
-    value, error, surprise, inherited = correct(slice(None), zero, jnp.stack([zero, zero]))
+    value, error, surprise, inherited = correct(slice(None), zero, zero)
     has_terms = jnp.zeros(nodes, bool).at[terms.target].max(graph.live)[:, None] & seen
     value = jnp.concatenate([jnp.where(has_terms, evidence.y, value), evidence.inputs])
     error = jnp.concatenate([error, evidence.input_variance])
-
-    parent_blur = jnp.pad(_BLUR_MARGIN * noise.observation, (0, len(evidence.inputs)))
 
     ends = jnp.arange(len(at_zero)) == graph.count - 1
     ends_node = ends | (terms.target != jnp.roll(terms.target, -1))
@@ -83,10 +84,7 @@ def denoise(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> D
         u = value[term.source]
         curve, tangent = jax.jvp(lambda u: term.curve(graph.shapes, u), (u,), (jnp.ones_like(u),))
         incoming, slope = incoming + curve - at_zero[index], slope + tangent
-        # Correcting a node for its parent's small errors would put those into its value, and its siblings, which
-        # share them, would take it for a parent. Only errors beyond the noise on y count towards the gain.
-        beyond = jnp.maximum(error[term.source] - parent_blur[term.source], 0)
-        variance += jnp.where(ends_pair[index], slope**2 * jnp.stack([error[term.source], beyond]), 0)
+        variance += jnp.where(ends_pair[index], slope**2 * error[term.source], 0)
         value, error, surprise, inherited = (
             table.at[term.target].set(row)
             for table, row in zip(
@@ -104,7 +102,7 @@ def denoise(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> D
     steps = graph.count * jnp.where(graph.has_loop, _LOOP_SWEEPS, 1)
     slopes = jnp.zeros((len(at_zero), zero.shape[1]))
     value, error, surprise, inherited, slopes, *_ = jax.lax.fori_loop(
-        0, steps, add_term, (value, error, surprise, inherited, slopes, zero[0], jnp.stack([zero[0], zero[0]]), zero[0])
+        0, steps, add_term, (value, error, surprise, inherited, slopes, zero[0], zero[0], zero[0])
     )
 
     precision = jnp.where(seen, jnp.sqrt(weight) / (inherited + noise.total[:, None]), 0)
@@ -136,4 +134,10 @@ def reestimate(noise: Noise, denoised: Denoised, weight: PerRow, floor: Float[Ar
     vote = 1 / (1 / (precision + 1e-9) + _NODE_DOUBT**2)
     common = ((vote * share).sum() + _SHARE_GUESS / _SHARE_DOUBT**2) / (vote.sum() + 1 / _SHARE_DOUBT**2)
     share = jnp.clip((precision * share + common / _NODE_DOUBT**2) / (precision + 1 / _NODE_DOUBT**2), 1e-3, 1)
+    # The graph is fitted to the last split, and the split to the last graph. With whole steps the two swing in turn.
+    share = (share + noise.observation / noise.total) / 2
     return Noise((1 - share) * total, share * total)
+
+
+def capped(noise: Noise, most: Float[Array, " nodes"]) -> Noise:
+    return jax.tree.map(lambda part: part * jnp.minimum(most / noise.total, 1), noise)

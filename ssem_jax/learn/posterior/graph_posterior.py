@@ -1,7 +1,5 @@
 """One refit of the posterior over the graph: denoise the rounds, then take a sweep of the sampler."""
 
-from functools import partial
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,12 +8,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import as_float
 from ssem_jax.control import sum_along_rows
-from ssem_jax.learn.posterior.denoise import Evidence, Noise, PerRow, denoise, reestimate
+from ssem_jax.learn.posterior.denoise import Evidence, Noise, PerRow, capped, denoise, reestimate
 from ssem_jax.learn.posterior.dictionary import Atoms, Dictionary
+from ssem_jax.learn.posterior.instruments import from_signals, shares_noise
 from ssem_jax.learn.posterior.prior import Prior
 from ssem_jax.learn.posterior.regression import Regression
 from ssem_jax.learn.posterior.sampler import EMPTY, Belief, Sample, sweep
-from ssem_jax.model import Graph, solve
+from ssem_jax.model import Graph
 from ssem_jax.model.graph import Terms, adjacency, ancestors, arrange
 
 # A weight is an edge's size against its target's. Knock-on effects add more often than they take away.
@@ -25,7 +24,6 @@ _LOOP_LOG_ODDS = -5.0
 _SMALL_GRAPH, _STIRRED = 30, 0.1
 _UPSTREAM_LOG_ODDS, _RULED_OUT = -3.0, -1e4
 _FELT_WEIGHT = 0.05  # a weaker term carries too little noise to mislead
-_FIRST_STAGE_RIDGE = 1e-3
 _FIRST_NOISE = 0.1
 _RANGE_DEVIATIONS = 4.0
 
@@ -89,18 +87,16 @@ class GraphPosterior(eqx.Module):
         values = jnp.concatenate([jnp.where(jnp.isfinite(denoised.value), denoised.value, observed), evidence.inputs])
         atoms = self.dictionary.place(*_ranges(values, stored, size))
         features = self.dictionary.features(atoms, values)
-        # A descendant carries the node's own noise, which would pass for an edge. What the signals alone predict of
-        # it does not, so that stands in wherever an edge would close a loop.
         felt = fit.graph.live & (jnp.abs(fit.sample.mean.ravel()[fit.origin]) > _FELT_WEIGHT)
-        descends = ancestors(adjacency(fit.graph.terms, felt, len(size))).T
-        predicted = _from_signals(fit.graph, evidence, values[: len(size)], weight.mean(0))
+        unseen = jnp.sqrt(noise.model + _mean(evidence.direct_variance, weight)) / size
+        predicted = from_signals(fit.graph, evidence, values[: len(size)], weight.mean(0))
         regression = Regression(
             features=jnp.concatenate([features, jnp.ones_like(features[:1])]),
             instruments=self.dictionary.features(
                 jax.tree.map(lambda part: part[: len(size)], atoms),
                 predicted,
             ),
-            instrumented=descends,
+            instrumented=shares_noise(adjacency(fit.graph.terms, felt, len(size)), unseen),
             target=(observed - evidence.direct) / size[:, None],
             weight=weight,
         )
@@ -109,6 +105,8 @@ class GraphPosterior(eqx.Module):
         doubted += jnp.where(self.prior.pair[:, : len(size)] < 0, _upstream_log_odds(observed, size, stored), 0)
         belief = self._belief(doubted, size[:, None] / norm)
         sample = sweep(key, regression, belief, fit.sample)
+        # The noise was measured against the last graph, so it holds every edge that this sweep has just found.
+        noise = capped(noise, sample.variance * size**2)
         held = jnp.maximum(sample.slots, 0)
         sign = jnp.zeros_like(fit.sign) if belief.sign is None else jnp.take_along_axis(belief.sign, held, 1)
         return self._with_graph(GraphFit(sample, fit.graph, noise, size[:, None] / norm[held], sign, fit.origin), atoms)
@@ -162,24 +160,6 @@ def _upstream_log_odds(y: PerRow, size: Float[Array, " nodes"], stored: Array) -
     return (stirred > stirred[:, None]) * jnp.where(
         stored.sum() < min(nodes, len(stored)), _RULED_OUT, _UPSTREAM_LOG_ODDS
     )
-
-
-def _from_signals(graph: Graph, evidence: Evidence, values: PerRow, weight: Float[Array, " rows"]) -> PerRow:
-    """The graph's prediction from the signals alone, corrected by a regression on them.
-
-    That regression is the first stage of two-stage least squares. Without it, a loop whose weights are too large
-    predicts too much and is refitted too small, and the refits swing ever wider.
-    """
-    drive = evidence.direct + (evidence.gate - 1) * graph.intercept[:, None]
-    solution = solve(graph, drive, inputs=evidence.inputs, gate=evidence.gate, effort="sweeps")
-    predicted = jnp.where(solution.ok, solution.y, evidence.direct)
-    known = jnp.concatenate([evidence.direct, evidence.inputs, jnp.ones_like(values[:1])])
-    norm = jnp.sqrt((known**2 * weight).sum(1, keepdims=True))
-    known /= jnp.where(norm > 0, norm, 1)
-    product = partial(jnp.matmul, precision="highest")
-    gram = product(known * weight, known.T) + _FIRST_STAGE_RIDGE * jnp.eye(len(known))
-    slopes = jax.scipy.linalg.solve(gram, product(known * weight, (values - predicted).T), assume_a="pos")
-    return predicted + product(slopes.T, known)
 
 
 def _mean(values: PerRow, weight: PerRow) -> Float[Array, " nodes"]:
