@@ -9,7 +9,7 @@ import ssem_jax as ssem
 from ssem_jax.learn.posterior.denoise import Evidence, Noise, denoise
 from ssem_jax.learn.posterior.instruments import shares_noise
 
-NODES, ROUNDS, STEEP = 4, 512, 4.0
+NODES, ROUNDS = 4, 512
 LEARNER = ssem.default_agent(NODES, NODES, basis="linear", memory=ROUNDS, terms=4).learner
 
 
