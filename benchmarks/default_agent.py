@@ -16,17 +16,6 @@ from benchmarks.reproduce import GRIDS
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.search.automatic import automatic_search
 
-HARD = {
-    "Negative edges": problems.negative_edges,
-    "Cycles": problems.cycles,
-    "Model noise": problems.model_noise,
-    "Skewed signals": problems.skewed_signals,
-    "Two-peaked signals": problems.two_peaked_signals,
-    "Edges outside the given basis": problems.other_shapes,
-    "The same, with no basis given": problems.no_basis,
-    "No edges": problems.no_edges,
-}
-
 
 def share(hits: np.ndarray) -> str:
     low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci()
@@ -54,7 +43,7 @@ def on_sine(page: Page, runs: int) -> None:
 
 
 def _against_rivals(name: str, runs: int) -> list[object]:
-    make = HARD[name]
+    make = problems.HARD[name]
     reported, spare = instances(make, runs), instances(make, runs // 2, TUNING)
     rivals = [best_of([agent + each for each in GRIDS[agent]], spare) for agent in ("linear-ts", "cucb")]
     ours, *theirs = (play(spec, reported).relative_regret for spec in ["default", *rivals])
@@ -63,7 +52,7 @@ def _against_rivals(name: str, runs: int) -> list[object]:
 
 
 def off_the_track(page: Page, runs: int) -> None:
-    rows = in_parallel(_against_rivals, [(name, runs) for name in HARD])
+    rows = in_parallel(_against_rivals, [(name, runs) for name in problems.HARD])
     page.add(
         f"## Other problems\n\nRelative regret over 1,000 rounds on {runs} instances of each problem in "
         "`benchmarks/problems.py`. The rivals are tuned for each on half as many other instances."

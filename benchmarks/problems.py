@@ -12,7 +12,6 @@ import ssem_jax as ssem
 from ssem_jax.simulation.presets import PRESETS, Recipe, draw_model, draw_signals, draw_weights
 
 SINE, CURVED = PRESETS["sine-unfiltered"], PRESETS["quadratic-tanh"]
-LARGE = replace(SINE, n_nodes=200, choose=10, density=2 * 200 / (200 * 199 / 2))
 
 sine_model = eqx.filter_jit(draw_model)
 
@@ -93,8 +92,9 @@ def no_edges(key: jax.Array) -> ssem.Problem:
     return noisy(ssem.Model(graph_of(0 * weights_of(key)), signals_of(key)))
 
 
-def large(key: jax.Array) -> ssem.Problem:
-    return noisy(sine_model(LARGE, key), choose=LARGE.choose)
+def large(key: jax.Array, nodes: int = 200, choose: int = 10) -> ssem.Problem:
+    """Two edges per node on average."""
+    return noisy(sine_model(replace(SINE, n_nodes=nodes, density=4 / (nodes - 1)), key), choose=choose)
 
 
 def changing(key: jax.Array, what: str, at: int = 500, **options: Any) -> ssem.Problem:
@@ -102,3 +102,15 @@ def changing(key: jax.Array, what: str, at: int = 500, **options: Any) -> ssem.P
     before, other = ssem.preset("sine", key), ssem.preset("sine", jax.random.fold_in(key, 1 << 20)).model
     after = eqx.tree_at(lambda model: getattr(model, what), before.model, getattr(other, what))
     return noisy(before.model, changes={at: after}, noise_y=before.noise_y, **options)
+
+
+HARD = {
+    "Negative edges": negative_edges,
+    "Cycles": cycles,
+    "Model noise": model_noise,
+    "Skewed signals": skewed_signals,
+    "Two-peaked signals": two_peaked_signals,
+    "Edges outside the given basis": other_shapes,
+    "The same, with no basis given": no_basis,
+    "No edges": no_edges,
+}

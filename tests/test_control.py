@@ -5,21 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ssem_jax import control
+from ssem_jax.control import lanes, loops
 
 
 def grown(start, factor, count):
     """`start * factor**count` if that count is odd."""
 
     def multiplied(value):
-        return control.repeat(count, lambda step, value: jnp.where(step < count, value * factor, value), value, 8)
+        return loops.repeat(count, lambda step, value: jnp.where(step < count, value * factor, value), value, 8)
 
-    return control.when(count % 2 == 1, multiplied, start)
+    return loops.when(count % 2 == 1, multiplied, start)
 
 
 @pytest.mark.parametrize("in_turn", [True, False])
 def test_nested_batches_and_their_derivatives(in_turn, monkeypatch):
-    monkeypatch.setattr(control, "lanes_take_turns", lambda: in_turn)
+    monkeypatch.setattr(lanes, "take_turns", lambda: in_turn)
     starts, factors, counts = np.float32([1, 2, 3]), np.float32([0.5, 1.5]), np.int32([[3, 2, 5], [0, 1, 7]])
 
     def batched(function):
@@ -36,4 +36,4 @@ def test_nested_batches_and_their_derivatives(in_turn, monkeypatch):
 
 def test_a_count_is_shared_by_all_lanes():
     counts = np.int32([[3, 2, 5], [0, 1, 7]])
-    assert jax.vmap(jax.vmap(control.across_lanes, out_axes=None), out_axes=None)(counts) == 7
+    assert jax.vmap(jax.vmap(lanes.across_lanes, out_axes=None), out_axes=None)(counts) == 7

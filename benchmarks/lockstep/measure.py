@@ -33,9 +33,9 @@ def speed(spec: str, rounds: int, ways: list[str]) -> dict[str, float]:
     if "alone" in ways:
         found["alone"] = seconds(lambda: [play(key, problem) for key in keys[:4]], repeats=4) / 4
     if "together" in ways:
-        from ssem_jax import control
+        from ssem_jax.control import lanes
 
-        control.lanes_take_turns = lambda: False
+        lanes.take_turns = lambda: False
     for way in {"seeds", "together"} & {*ways}:
         program = jax.jit(jax.vmap(play, (0, None))).lower(keys, problem).compile()
         found[way] = seconds(program, keys, problem, repeats=1 if way == "together" else 2) / LANES

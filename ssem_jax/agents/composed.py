@@ -8,13 +8,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssem_jax.agents.recommend import Recommendation, recommend
 from ssem_jax.checks import check_types, floats, is_traced, refuse, structure
-from ssem_jax.control import compiled
+from ssem_jax.control.entry import compiled
 from ssem_jax.keys import check_key
-from ssem_jax.learn.posterior.learner import PosteriorBelief
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.policies.information import Information
-from ssem_jax.policies.upper_bound.policy import UpperBound
+from ssem_jax.policies.upper_bound.policy import degree_found
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info
 from ssem_jax.protocols.learner import Learner
 from ssem_jax.protocols.policy import Policy, Situation
@@ -27,6 +26,8 @@ from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.search.automatic import automatic_search
 
 Available = Bool[Array, " arms"] | None
+
+POINTS = 512
 
 
 class AgentState(Record):
@@ -60,7 +61,7 @@ class ComposedAgent(CheckedAgent):
         """The set to play if no more were to be learned, from many draws of the graph and the signals."""
         refuse(not self.has_posterior, "this agent's learner has no posterior to recommend from")
         situation = self._situation(state, context, available)
-        if not is_traced(state) and isinstance(state.belief, PosteriorBelief) and not state.belief.clock.observed:
+        if not is_traced(state) and self.learner.is_blank(state.belief):
             raise ValueError("there is nothing to recommend from yet: observe at least one round")
         known = eqx.filter_jit(self.policy.leaders)(state.policy, self.task.limits)
         return recommend(jax.random.key(0), situation, known, floats("level", level, shape=(), least=0, most=1))
@@ -71,23 +72,17 @@ class ComposedAgent(CheckedAgent):
 
     @compiled
     def scores(self, state: AgentState, *, context: Context = None) -> Float[Array, " sets"]:
-        """What the paper's rule would give each row of `task.limits.super_arms()` now; `-inf` if it is not legal."""
-        return self._upper_bound.scores(state.policy, self._situation(state, context))
+        """What the policy would give each row of `task.limits.super_arms()` now; `-inf` if it is not legal."""
+        return self.policy.scores(state.policy, self._situation(state, context))
 
     def degree(self, state: AgentState) -> DegreeFound:
         """The degree that the paper's q-search last chose, and whether its cap ended the search."""
-        return self._upper_bound.degree(state.policy)
-
-    @property
-    def _upper_bound(self) -> UpperBound:
-        if not isinstance(self.policy, UpperBound):
-            raise ValueError("only the paper's agents have scores and a degree; give agent.model(state) to a scorer")
-        return self.policy
+        return degree_found(state.policy)
 
     def _situation(self, state: AgentState, context: Context = None, available: Available = None) -> Situation:
-        return Situation(
-            self.learner, state.belief, self.scorer, self.search, *self._checked(state, context, available)
-        )
+        self._check_state(state)
+        available = None if available is None else self.task.limits.open_arms(available)
+        return Situation(self.learner, state.belief, self.scorer, self.search, self._context(context), available)
 
     def _init(self, key: PRNGKeyArray) -> AgentState:
         belief = self.learner.init(key)
@@ -105,6 +100,11 @@ class ComposedAgent(CheckedAgent):
         return AgentState(belief, self.policy.update(state.policy, info)), info
 
 
+def default_scorer(points: int = POINTS) -> Quadrature:
+    """A learned graph may hold a false loop, which is worth neither a root finder nor the loss of a score."""
+    return Quadrature(points, effort="sweeps", tolerated=0.2)
+
+
 def compose(
     task: Task,
     *,
@@ -115,7 +115,7 @@ def compose(
 ) -> ComposedAgent:
     """An agent from its parts. One that is left out is the default agent's."""
     check_types(task=(task, Task), learner=(learner, Learner))
-    scorer = Quadrature(512, effort="sweeps", tolerated=0.2) if scorer is None else scorer
+    scorer = default_scorer() if scorer is None else scorer
     policy = Information() if policy is None else policy
     search = automatic_search(task.limits) if search is None else search
     check_types(scorer=(scorer, Scorer), policy=(policy, Policy), search=(search, Search))

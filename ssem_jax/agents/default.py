@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from ssem_jax.agents.composed import ComposedAgent, compose
+from ssem_jax.agents.composed import POINTS, ComposedAgent, compose, default_scorer
 from ssem_jax.checks import one_of, refuse, whole
 from ssem_jax.learn.posterior.learner import Posterior
 from ssem_jax.policies.information import Information
 from ssem_jax.policies.sampling import PAIRS, Optimism, Thompson
 from ssem_jax.protocols.policy import Policy
 from ssem_jax.protocols.task import Task, Told
-from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.search.enumeration import Challengers
 
 _POLICIES: dict[str, Callable[..., Policy]] = {"information": Information, "optimism": Optimism, "thompson": Thompson}
@@ -22,7 +21,7 @@ def default_agent(
     *,
     explore: str | Policy = "information",
     spread: Any = None,
-    points: int = 512,
+    points: int = POINTS,
     memory: int = 1024,
     terms: int | None = None,
     challengers: int | None = None,
@@ -51,7 +50,7 @@ def default_agent(
     return compose(
         task,
         learner=Posterior(task, memory=memory, terms=terms),
-        scorer=Quadrature(points, effort="sweeps", tolerated=0.2),
+        scorer=default_scorer(points),
         policy=policy,
         search=None if challengers is None else Challengers(whole("challengers", challengers)),
     )

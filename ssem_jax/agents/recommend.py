@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.control import compiled, scan
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import scan
 from ssem_jax.protocols.policy import Situation
 from ssem_jax.protocols.search import Shortlist, best_distinct, legal_values
 from ssem_jax.record import Record

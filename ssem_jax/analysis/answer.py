@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
-from ssem_jax.learn.stepwise.table import block_resample, means
+from ssem_jax.learn.stepwise.table import means
 from ssem_jax.model import Model
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.search import Shortlist
@@ -66,7 +66,7 @@ def find_answer(
     winners, near_best = [], []
     for index in range(replicates):
         progress(f"Bootstrap {index + 1} of {replicates}")
-        refit = network.refitted(table[block_resample(len(table), rng)])
+        refit = network.resampled(rng)
         redrawn = to_model(refit, removing=model.wiring.removing, payoff=model.payoff)
         again, singles = _effects(redrawn, limits, sets, quick)
         if np.isfinite(again[0]):

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ssem_jax.agents.registry import make_agent
@@ -66,7 +65,7 @@ def with_quick_oracle(problem: Problem) -> Problem:
     limits = problem.task.limits
     if limits.n_super_arms > _MOST_TABULATED:
         return problem.with_oracle()
-    x = jnp.asarray(limits.super_arms())
+    x = limits.table()
     values = eqx.filter_jit(Quadrature(_POINTS, tolerated=0.01))(problem.model, x)
     best = int(np.argmax(np.where(limits.allows(x), values, -np.inf)))  # a NaN wins, so it cannot go unnoticed
     if np.isnan(values[best]):

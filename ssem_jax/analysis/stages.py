@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ssem_jax.agents.registry import make_agent
 from ssem_jax.analysis import inputs, summary, verdict
@@ -36,6 +37,7 @@ class Study:
     history: History
     task: Task
     known: Known
+    weights: Float[np.ndarray, " nodes"] | None  # as given, where the task holds them in float32
 
     @property
     def is_large(self) -> bool:
@@ -65,11 +67,12 @@ def read(log: Any, options: Options) -> Study:
         ignore_route=options.ignore_route,
         has_z=not derived.all(),
     )
+    weights = inputs.weights_of(log, options.weights)
     task = Task(
         len(log.nodes),
         options.choose,
         wiring=Wiring(removing=options.question == "fix"),
-        payoff=Payoff(weights=inputs.weights_of(log, options.weights), minimise=options.minimise),
+        payoff=Payoff(weights=weights, minimise=options.minimise),
         costs=None if options.costs is None else inputs.node_values(log, options.costs, "cost"),
         budget=options.budget,
     )
@@ -82,7 +85,7 @@ def read(log: Any, options: Options) -> Study:
         raise ValueError("--instruments and --gains need a recorded z that varies; drop them")
     if not derived.any() and not filled(history.everything.z, 0.0).any():
         raise ValueError("z is zero everywhere, so there is nothing to choose; try --own-signal unexplained")
-    return Study(options, history, task, known)
+    return Study(options, history, task, known, weights)
 
 
 def fit(study: Study) -> Fit:
@@ -138,12 +141,12 @@ def explain(study: Study, fitted: Fit, evidence: summary.Json, found: Answer, re
     edges = summary.describe_edges(
         names, network, direction_scores(network.table, known, network.fits) if tested else {}
     )
-    weights = inputs.weights_of(log, options.weights)
+    weights = np.ones(len(names)) if study.weights is None else study.weights
     facts: summary.Json = {"version": summary.VERSION, "question": options.question, "minimise": options.minimise}
     facts |= {"unit": log.unit, "choose": fitted.problem.task.choose, "budget": options.budget, "seed": options.seed}
     facts |= summary.describe_choice(names, found, payoff.sign)
     facts |= {
-        "nodes": summary.describe_nodes(log, network, found, np.ones(len(names)) if weights is None else weights),
+        "nodes": summary.describe_nodes(log, network, found, weights),
         "edges": edges,
         "lagged_edges": summary.describe_lags(names, network),
         "evidence": evidence,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_float, floats, is_traced
-from ssem_jax.control import fori_loop
+from ssem_jax.control.loops import fori_loop
 from ssem_jax.model.bases import Basis
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, evaluate
 from ssem_jax.record import Record
@@ -33,7 +33,7 @@ class Terms(Record):
         return jax.tree.map(lambda column: column[index], self)
 
     def curve(self, shapes: tuple[Shape, ...], u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-        """One term at `u`, before its value at zero is taken off."""
+        """Each term at `u`, before its value at zero is taken off."""
         # Not jnp.clip, which halves the slope at the edge of the domain.
         held = jnp.where(u < self.low, self.low, jnp.where(u > self.high, self.high, u))
         return self.weight * evaluate(shapes, self.shape, (held - self.shift) / self.scale)
@@ -138,15 +138,12 @@ class Graph(eqx.Module):
         return adjacency(self.terms, self.live, self.n_nodes)
 
     def at_zero(self) -> Float[Array, " terms"]:
-        return jax.vmap(lambda term: term.curve(self.shapes, jnp.zeros_like(term.weight)))(self.terms)
+        return self.terms.curve(self.shapes, jnp.zeros_like(self.terms.weight))
 
     def term_values(self, u: Float[Array, "terms *batch"]) -> Float[Array, "terms *batch"]:
         """Every term at its own argument."""
-
-        def value(term: Terms, live: Array, at_zero: Array, argument: Array) -> Array:
-            return jnp.where(live, term.curve(self.shapes, argument) - at_zero, 0)
-
-        return jax.vmap(value)(self.terms, self.live, self.at_zero(), u)
+        column = (..., *[None] * (u.ndim - 1))
+        return jnp.where(self.live[column], self.terms[column].curve(self.shapes, u) - self.at_zero()[column], 0)
 
     def __call__(self, sources: Float[Array, "sources *batch"]) -> Float[Array, "nodes *batch"]:
         """`F(y)`, without the intercepts. `sources` is `y`, then the model's inputs if it has any."""

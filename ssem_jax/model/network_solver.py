@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssem_jax.control import scan
+from ssem_jax.control.loops import scan
 from ssem_jax.model.graph import Graph
 from ssem_jax.model.solve import solve
 from ssem_jax.record import Record

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssem_jax.checks import floats
-from ssem_jax.control import sum_along_rows, sum_of_rows
+from ssem_jax.control.arrays import sum_along_rows, sum_of_rows
 
 PayoffMap = Callable[[Float[Array, " nodes"]], Float[Array, ""]]
 Objective = Callable[[Float[Array, " points"], Float[Array, " points"]], Float[Array, ""]]

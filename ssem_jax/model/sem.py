@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import floats
-from ssem_jax.control import pushed, scan
+from ssem_jax.control.arrays import pushed
+from ssem_jax.control.loops import scan
 from ssem_jax.model.graph import Graph
 from ssem_jax.model.payoff import Payoff
 from ssem_jax.model.signals import Signals

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ssem_jax.checks import unknown
 
@@ -29,6 +29,7 @@ _SINE_SERIES = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k 
 
 
 @jax.custom_jvp
+@jax.jit
 def _sine(u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     turn = u - jnp.round(u)
     if turn.dtype != jnp.float32:
@@ -96,6 +97,13 @@ def is_built_in(shape: Shape) -> bool:
         return False
 
 
-def evaluate(shapes: tuple[Shape, ...], index: Int[Array, ""], u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """`shapes[index]` at `u`, for a traced index."""
-    return jax.lax.switch(index, [shape.function for shape in shapes], u)
+def evaluate(
+    shapes: tuple[Shape, ...], index: Int[ArrayLike, "*#batch"], u: Float[Array, "*batch"]
+) -> Float[Array, "*batch"]:
+    """`shapes[index]` at `u`. With many indices every shape is evaluated, and one that is not chosen has no slope."""
+    if np.ndim(index) == 0:
+        return jax.lax.switch(jnp.asarray(index), [shape.function for shape in shapes], u)
+    values, fixed = jnp.zeros_like(u), jax.lax.stop_gradient(u)
+    for place, shape in enumerate(shapes):
+        values = jnp.where(index == place, shape.function(jnp.where(index == place, u, fixed)), values)
+    return values

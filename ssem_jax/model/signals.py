@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Int
 
 from ssem_jax.checks import as_float, floats, is_traced
-from ssem_jax.control import sum_along_rows
+from ssem_jax.control.arrays import sum_along_rows
 
 KINDS = ("normal", "uniform", "arcsine", "discrete")
 Rule = tuple[Float[Array, "arms knots"], Float[Array, "arms knots"]]

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_float
-from ssem_jax.control import across_lanes, entry_point, fori_loop, sum_of_rows, when, while_loop
+from ssem_jax.control.arrays import sum_of_rows
+from ssem_jax.control.entry import entry_point
+from ssem_jax.control.lanes import across_lanes
+from ssem_jax.control.loops import fori_loop, when, while_loop
 from ssem_jax.model.graph import Graph
 from ssem_jax.record import Record
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import floats
-from ssem_jax.control import either, when
+from ssem_jax.control.arrays import either
+from ssem_jax.control.loops import when
 from ssem_jax.model.wiring import observation_weight
 from ssem_jax.protocols.agent import Decision, Info
 from ssem_jax.protocols.limits import Limits

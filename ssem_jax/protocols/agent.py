@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import check_types, floats, structure
-from ssem_jax.control import compiled
+from ssem_jax.control.entry import compiled
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
@@ -86,29 +86,28 @@ class CheckedAgent(Agent):
         context: Float[Array, " nodes"] | None = None,
         available: Bool[Array, " arms"] | None = None,
     ) -> tuple[Any, Decision]:
-        if context is not None:  # outside the compiled call, where a NaN can still be refused
-            context = floats("context", context, shape=(self.task.n_nodes,))
-        return self._checked_select(key, state, context, available)
+        return self._checked_select(key, state, self._context(context), available)
 
     @compiled
     def _checked_select(self, key: PRNGKeyArray, state: Any, context: Any, available: Any) -> tuple[Any, Decision]:
         check_key(key)
-        return self._select(key, state, *self._checked(state, context, available))
+        self._check_state(state)
+        return self._select(key, state, context, None if available is None else self.task.limits.open_arms(available))
 
     @compiled
     def update(self, key: PRNGKeyArray, state: Any, feedback: Feedback) -> tuple[Any, Info]:
         check_key(key)
-        self._checked(state, None, None)
+        self._check_state(state)
         check_feedback(self.task, feedback)
         return self._update(key, state, feedback)
 
-    def _checked(self, state: Any, context: Any, available: Any) -> tuple[Array | None, Array | None]:
+    def _context(self, context: Any) -> Float[Array, " nodes"] | None:
+        """Called outside the compiled function, where a NaN can still be refused."""
+        return None if context is None else floats("context", context, shape=(self.task.n_nodes,))
+
+    def _check_state(self, state: Any) -> None:
         if structure(state) != structure(jax.eval_shape(lambda: CheckedAgent.init(self, jax.random.key(0)))):
             raise ValueError(f"state is a {type(state).__name__} that this agent did not make; pass one from its init")
-        return (
-            None if context is None else floats("context", context, shape=(self.task.n_nodes,)),
-            None if available is None else self.task.limits.open_arms(available),
-        )
 
     @abc.abstractmethod
     def _init(self, key: PRNGKeyArray) -> Any: ...

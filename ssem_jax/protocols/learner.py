@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssem_jax.checks import check_types
-from ssem_jax.control import compiled, scan
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import scan
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
@@ -44,6 +45,10 @@ class Learner(eqx.Module):
     def refit(self, key: PRNGKeyArray, belief: Any) -> Any:
         """Fit now. A learner that samples takes a step of its chain."""
         return belief
+
+    def is_blank(self, belief: Any) -> Bool[Array, ""]:
+        """Whether it has yet to see a round."""
+        return ~self.counts(belief).any()
 
     def means(self, belief: Any) -> tuple[Float[Array, " arms"], Float[Array, " arms"]]:
         """Each arm's mean signal, and the variance of that estimate."""

@@ -6,14 +6,16 @@ from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import floats, is_traced, whole
-from ssem_jax.control import scan
+from ssem_jax.control.loops import scan
 
 MOST_SUPER_ARMS = 1_000_000
+_MOST_FOLDED = 1 << 14
 
 
 class Limits(eqx.Module):
@@ -119,6 +121,11 @@ class Limits(eqx.Module):
                 f"enumerate (the limit is {MOST_SUPER_ARMS:,}); choose fewer, or use the default agent, which searches"
             )
         return _super_arms(self.n_arms, self.choose)
+
+    def table(self) -> Bool[Array, "sets arms"]:
+        """`super_arms` for a compiled program. XLA would spend minutes folding the sums over a large constant."""
+        x = jnp.asarray(self.super_arms())
+        return x if x.size <= _MOST_FOLDED else jax.lax.optimization_barrier(x)
 
     def index(self, x: Bool[Array, " arms"]) -> Int[Array, ""]:
         """The row of `x` in `super_arms()`."""

@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.control import across_lanes
+from ssem_jax.control.lanes import across_lanes
 from ssem_jax.model import Model
 from ssem_jax.protocols.agent import Decision, Info
 from ssem_jax.protocols.learner import Learner
@@ -89,6 +89,11 @@ class Policy(eqx.Module):
     def update(self, state: Any, info: Info) -> Any:
         """Hear what the learner made of a round."""
         return replace(state, asked=state.asked & ~info.changed)
+
+    def scores(self, state: Any, situation: Situation) -> Float[Array, " sets"]:
+        """`score` of every super arm."""
+        x = situation.limits.table()
+        return legal_values(self.score(jax.random.key(0), situation)(x), x, situation.limits, None)
 
     def leaders(self, state: Any, limits: Limits) -> Sets:
         """The best sets that it knows, from which a recommendation's search starts."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.control import entry_point
+from ssem_jax.control.entry import entry_point
 from ssem_jax.model import Model
 
 Sets = Shaped[Array, "sets arms"]

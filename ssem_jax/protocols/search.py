@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from ssem_jax.control import either
+from ssem_jax.control.arrays import either
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Score
 

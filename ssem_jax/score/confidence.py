@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssem_jax.control import max_of_rows, sum_of_rows
+from ssem_jax.control.arrays import max_of_rows, sum_of_rows
 
 Interval = tuple[Array, Array]  # the lower ends, then the upper
 

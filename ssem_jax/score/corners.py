@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control import fori_loop, repeat, scan
+from ssem_jax.control.loops import fori_loop, repeat, scan
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.score import multi_indices, series
 from ssem_jax.score.confidence import Interval, product

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import as_float
-from ssem_jax.control import compiled, fori_loop, in_chunks, repeat
+from ssem_jax.control.arrays import in_chunks
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import fori_loop, repeat
 from ssem_jax.model import Graph, Model, Wiring
 from ssem_jax.model.graph import Terms, ancestors
 from ssem_jax.model.shapes import power

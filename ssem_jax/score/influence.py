@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssem_jax.control import sum_along_rows
+from ssem_jax.control.arrays import sum_along_rows
 from ssem_jax.model import Model
 
 _TILT, _UNFELT = 0.1, 1e-5

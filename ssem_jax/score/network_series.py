@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssem_jax.control import scan
+from ssem_jax.control.loops import scan
 from ssem_jax.model import Model
 from ssem_jax.model.network_solver import Block, Network
 from ssem_jax.score import series

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ssem_jax.control import fori_loop, scan
+from ssem_jax.control.loops import fori_loop, scan
 from ssem_jax.score import multi_indices
 from ssem_jax.score.confidence import Belief, Interval
 from ssem_jax.score.expansion import members, of_members

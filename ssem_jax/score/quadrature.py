@@ -13,7 +13,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
 from ssem_jax.checks import as_float, floats, whole
-from ssem_jax.control import entry_point, in_chunks, sum_along_rows
+from ssem_jax.control.arrays import in_chunks, sum_along_rows
+from ssem_jax.control.entry import entry_point
 from ssem_jax.model import Model
 from ssem_jax.model.signals import Laws
 from ssem_jax.model.solve import Effort
@@ -88,6 +89,7 @@ class Quadrature(_Averaging):
     ) -> tuple[Callable[..., Outcomes], int]:
         arms = model.n_arms
         cells = jnp.asarray(_sobol(arms + (0 if model.noise is None else len(model.noise)), self.points))
+        cells = jax.lax.optimization_barrier(cells)  # or XLA works out every quantile in its slow interpreter
         if key is not None:
             cells ^= jax.random.bits(key, (len(cells), 1), jnp.uint32) % self.points
         u = (as_float(cells) + 0.5) / self.points

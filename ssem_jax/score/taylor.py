@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import is_traced, whole
-from ssem_jax.control import entry_point, in_chunks
+from ssem_jax.control.arrays import in_chunks
+from ssem_jax.control.entry import entry_point
 from ssem_jax.model import Model
 from ssem_jax.protocols.scorer import Score, Scorer
 from ssem_jax.score import expansion, multi_indices, series

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import as_float
-from ssem_jax.control import fori_loop, scan
+from ssem_jax.control.loops import fori_loop, scan
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Score
 from ssem_jax.protocols.search import Search, Shortlist, best_distinct, legal_values

@@ -11,8 +11,6 @@ from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Score
 from ssem_jax.protocols.search import Search, Shortlist, best_distinct, legal_values, top
 
-_MOST_FOLDED = 1 << 14
-
 
 class Enumeration(Search):
     """Score every super arm."""
@@ -28,15 +26,13 @@ class Enumeration(Search):
         start: Shaped[Array, "starts arms"] | None = None,
         available: Bool[Array, " arms"] | None = None,
     ) -> Shortlist:
-        x = jnp.asarray(limits.super_arms())
+        x = limits.table()
         values = legal_values(score(x), x, limits, available)
         best = top(values, min(self.width, len(x)))
         return best_distinct(x[best], values[best], self.width)
 
     def candidates(self, key: PRNGKeyArray, score: Score, limits: Limits, start: Array, available: Any) -> Array:
-        x = jnp.asarray(limits.super_arms())
-        # XLA would spend minutes folding the sums over a large constant table.
-        return x if x.size <= _MOST_FOLDED else jax.lax.optimization_barrier(x)
+        return limits.table()
 
 
 class Challengers(Search):

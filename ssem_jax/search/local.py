@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.control import while_loop
+from ssem_jax.control.loops import while_loop
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Score
 from ssem_jax.protocols.search import Search, Shortlist, best_distinct, legal_values, repeats, top

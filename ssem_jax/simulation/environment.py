@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import is_traced, refuse, whole
-from ssem_jax.control import compiled, in_chunks, scan
+from ssem_jax.control.arrays import in_chunks
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import scan
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import check_feedback
 from ssem_jax.protocols.scorer import Context, Score, Sets

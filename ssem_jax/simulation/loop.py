@@ -6,7 +6,8 @@ import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped, UInt32
 
 from ssem_jax.checks import check_types, whole
-from ssem_jax.control import compiled, scan
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import scan
 from ssem_jax.keys import check_key, from_words, key_words
 from ssem_jax.protocols.agent import Agent, Informed
 from ssem_jax.record import Record
@@ -82,14 +83,11 @@ def step(agent: Agent, problem: Environment, run: Run) -> tuple[Run, Trace]:
 @compiled
 def advance(agent: Agent, problem: Environment, run: Run, *, rounds: int) -> tuple[Run, Trace]:
     """Play `rounds` more rounds."""
-    check_players(agent, problem)
-    check_types(run=(run, Run))
     return scan(lambda run, _: step(agent, problem, run), run, length=whole("rounds", rounds))
 
 
 def simulate(key: PRNGKeyArray, agent: Agent, problem: Environment, *, rounds: int) -> Trace:
     """Play `rounds` rounds from the start."""
-    check_key(key)
     check_players(agent, problem)
     problem = problem.with_oracle()
     return advance(agent, problem, start(key, agent, problem), rounds=rounds)[1]

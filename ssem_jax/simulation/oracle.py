@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from ssem_jax.control import compiled, scan
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import scan
 from ssem_jax.model import Model
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Context, Score
@@ -55,7 +56,7 @@ def consult(model: Model, limits: Limits, contexts: Float[Array, "contexts nodes
 def find_best(truth: Truth, limits: Limits) -> Oracle:
     if limits.doses or limits.n_super_arms > _MOST_TABULATED:
         return _search(truth, limits)
-    x = jnp.asarray(limits.super_arms())
+    x = limits.table()
     values = truth(POINTS)(x)
     contenders = top(legal_values(values, x, limits, None), min(_CONTENDERS, len(x)))
     values = values.at[contenders].set(truth(_CONTENDER_POINTS)(x[contenders]))

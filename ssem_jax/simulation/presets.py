@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssem_jax.control import compiled, while_loop
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import while_loop
 from ssem_jax.keys import check_key
 from ssem_jax.model import Graph, Model, basis, signals
 from ssem_jax.plugins import look_up
@@ -121,7 +122,7 @@ def draw_signals(recipe: Recipe, key: PRNGKeyArray) -> signals.Laws:
 
 def is_clearly_nonlinear(model: Model, choose: int) -> Bool[Array, ""]:
     """Some super arm's payoff at the mean signals misses its mean payoff by a tenth of the best."""
-    x = jnp.asarray(Limits(model.n_arms, choose).super_arms())
+    x = Limits(model.n_arms, choose).table()
     values = Quadrature(_FILTER_POINTS)(model, x)
     at_means, _ = model.payoffs(x, model.signals.mean[:, None, None])
     return jnp.abs(values - at_means[:, 0]).max() > 0.1 * values.max()

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
 from ssem_jax.checks import floats, is_traced, refuse, whole
-from ssem_jax.control import either, entry_point, pushed
+from ssem_jax.control.arrays import either, pushed
+from ssem_jax.control.entry import entry_point
 from ssem_jax.keys import from_words, key_words
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback

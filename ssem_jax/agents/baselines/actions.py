@@ -21,7 +21,7 @@ def check_actions(task: Task, name: str) -> None:
 def best_action(
     key: PRNGKeyArray, task: Task, values: Float[Array, " sets"], available: Bool[Array, " arms"] | None
 ) -> Decision:
-    x = jnp.asarray(task.limits.super_arms())
+    x = task.limits.table()
     legal = legal_values(values, x, task.limits, available)
     best = jnp.where(legal.max() > -jnp.inf, random_argmax(key, legal), 0)
     return Decision(x[best], values[best], ~jnp.isnan(values).any())

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.agents.baselines.actions import best_action, check_actions
 from ssem_jax.checks import as_float, floats, whole
-from ssem_jax.control import in_chunks
+from ssem_jax.control.arrays import in_chunks
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Decision, Info, Informed, earned
@@ -62,7 +62,7 @@ class IgpUcb(Informed):
         """The paper's `B = mu' K mu` and `lambda = max(r - mu)`. The tuned agent does not look at the model."""
         if not self.paper:
             return self.init(key)
-        x = jnp.asarray(self.task.limits.super_arms())
+        x = self.task.limits.table()
         mu = Quadrature(_POINTS)(model, x)
         b = model.signals.quantile(jax.random.uniform(key, (model.n_arms, _POINTS), minval=1e-6))[:, None]
         highest = in_chunks(lambda sets: model.payoffs(sets, b)[0].max(1), x, _CHUNK)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssem_jax.agents.baselines.simple import ArmMeans, best_set
 from ssem_jax.checks import floats
-from ssem_jax.control import fori_loop
+from ssem_jax.control.loops import fori_loop
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.graph import weakest_in_a_loop
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info

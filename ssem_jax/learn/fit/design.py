@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ssem_jax.control import repeat
+from ssem_jax.control.loops import repeat
 from ssem_jax.model import Basis, Wiring
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.expert import Expert

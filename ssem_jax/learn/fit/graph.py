@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control import when
+from ssem_jax.control.loops import when
 from ssem_jax.learn.fit.design import Design, Row, Weights
 from ssem_jax.learn.fit.joint import JointFit
 from ssem_jax.learn.fit.regression import mean_square_error

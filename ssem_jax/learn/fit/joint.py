@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ssem_jax.control import loop
+from ssem_jax.control.loops import loop
 from ssem_jax.learn.fit.design import Design, Weights
 from ssem_jax.learn.fit.penalties import Penalty
 from ssem_jax.learn.fit.regression import Estimate, Regression, shifted

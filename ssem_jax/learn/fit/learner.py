@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import check_types, flag, floats, is_traced, one_of, refuse, whole
-from ssem_jax.control import across_lanes, compiled
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.lanes import across_lanes
 from ssem_jax.learn.fit.design import Design
 from ssem_jax.learn.fit.graph import GraphLearner, GraphState
 from ssem_jax.learn.fit.joint import JointFit

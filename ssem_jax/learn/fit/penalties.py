@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control import either, loop
+from ssem_jax.control.arrays import either
+from ssem_jax.control.loops import loop
 from ssem_jax.learn.fit.regression import Estimate, Regression
 
 _REQUIRED_SHARE = 0.02  # of the l1 penalty, which a required edge still pays so that few rows cannot blow it up

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control import scan
+from ssem_jax.control.loops import scan
 from ssem_jax.learn.fit.design import Design, Weights
 from ssem_jax.learn.fit.joint import JointFit
 from ssem_jax.learn.fit.structure import grid, relative_sizes

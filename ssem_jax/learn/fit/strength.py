@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control import fori_loop
+from ssem_jax.control.loops import fori_loop
 from ssem_jax.learn.fit.penalties import Penalty
 from ssem_jax.learn.fit.regression import Estimate, Regression, mean_square_error
 

@@ -4,12 +4,16 @@ Regressing on a noisy parent flattens the edge, and a missing parent would lose 
 its prediction, moved towards its observation by the share of the residual that is real and not measurement error.
 """
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssem_jax.control import repeat, sum_along_rows
+from ssem_jax.checks import as_float
+from ssem_jax.control.arrays import sum_along_rows
+from ssem_jax.control.loops import repeat
 from ssem_jax.model import Graph
 from ssem_jax.record import Record
 
@@ -17,6 +21,7 @@ PerRow = Float[Array, "nodes rows"]
 
 _LOOP_SWEEPS = 3
 _UNEXPLAINED = 4.0  # deviations
+_DAMPING = 0.5  # the graph is fitted to the last split of the noise and the split to the last graph, so both may swing
 _SHARE_GUESS, _SHARE_SPREAD, _NODE_SPREAD = 0.2, 0.4, 0.2  # of the observation noise's share in a node's noise
 
 
@@ -115,6 +120,14 @@ def denoise(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> D
     return Denoised(value, residual, inherited, sums[:, 0] * weighted, sums[:, 1] * precision)
 
 
+def denoised_and_predicted(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> tuple[Denoised, PerRow]:
+    """One pass serves twice: with nothing observed, it is the graph's prediction from the signals alone."""
+    unobserved, rows = replace(evidence, y=jnp.full_like(weight, jnp.nan)), weight.shape[1]
+    twice = jax.tree.map(lambda *pair: jnp.concatenate(pair, 1), evidence, unobserved)
+    both = denoise(graph, noise, twice, jnp.tile(weight, 2))
+    return jax.tree.map(lambda part: part[:, :rows], both), both.value[:, rows:]
+
+
 def reestimate(noise: Noise, denoised: Denoised, weight: PerRow, floor: Float[Array, " nodes"]) -> Noise:
     """One scoring step for each node's noise, and for how it splits. Nodes share what they learn of the split."""
     trust = weight / (denoised.inherited / noise.total[:, None] + 1) ** 2
@@ -129,10 +142,19 @@ def reestimate(noise: Noise, denoised: Denoised, weight: PerRow, floor: Float[Ar
     vote = 1 / (1 / (precision + 1e-9) + _NODE_SPREAD**2)
     common = ((vote * share).sum() + _SHARE_GUESS / _SHARE_SPREAD**2) / (vote.sum() + 1 / _SHARE_SPREAD**2)
     share = jnp.clip((precision * share + common / _NODE_SPREAD**2) / (precision + 1 / _NODE_SPREAD**2), 1e-3, 1)
-    # The graph is fitted to the last split, and the split to the last graph. With whole steps the two swing in turn.
-    share = (share + noise.observation / noise.total) / 2
+    share += _DAMPING * (noise.observation / noise.total - share)
     return Noise((1 - share) * total, share * total)
 
 
 def capped(noise: Noise, most: Float[Array, " nodes"]) -> Noise:
     return jax.tree.map(lambda part: part * jnp.minimum(most / noise.total, 1), noise)
+
+
+def by_precision(weight: PerRow, denoised: Denoised, noise: Noise) -> PerRow:
+    """Weighted least squares: a round counts less at a node whose parents' values are less sure in it."""
+    precision = 1 / (1 + denoised.inherited / noise.total[:, None])
+    return weight * precision / jnp.maximum(weighted_mean(precision, weight), 1e-9)[:, None]
+
+
+def weighted_mean(values: PerRow, weight: PerRow) -> Float[Array, " nodes"]:
+    return sum_along_rows(values * weight) / jnp.maximum(sum_along_rows(as_float(weight)), 1e-9)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_float
 from ssem_jax.model import Basis
-from ssem_jax.model.shapes import Shape, as_shape
+from ssem_jax.model.shapes import Shape, as_shape, evaluate
 
 
 class Flexible(NamedTuple):
@@ -73,6 +73,10 @@ class Dictionary(eqx.Module):
         return tuple(dict.fromkeys(self.functions))
 
     @property
+    def shape_index(self) -> Int[np.ndarray, " atoms"]:
+        return np.array([self.shapes.index(function) for function in self.functions], np.int32)
+
+    @property
     def size(self) -> int:
         return len(self.functions)
 
@@ -114,14 +118,10 @@ class Dictionary(eqx.Module):
 
     def features(self, atoms: Atoms, u: Float[Array, "sources rows"]) -> Float[Array, "sources atoms rows"]:
         def curves(at: Array) -> Array:
-            argument = (jnp.clip(at, atoms.low[..., None], atoms.high[..., None]) - atoms.shift[..., None]) / (
-                atoms.scale[..., None]
+            held = jnp.clip(at, atoms.low[..., None], atoms.high[..., None])
+            return evaluate(
+                self.shapes, self.shape_index[:, None], (held - atoms.shift[..., None]) / atoms.scale[..., None]
             )
-            values = self.shapes[0].function(argument)
-            for shape in self.shapes[1:]:
-                uses = np.array([function == shape for function in self.functions])[:, None]
-                values = jnp.where(uses, shape.function(argument), values)
-            return values
 
         features = (curves(u[:, None]) - curves(jnp.zeros((1, 1, 1)))) / atoms.norm[..., None]
         return jnp.where(jnp.isfinite(features), features, 0)

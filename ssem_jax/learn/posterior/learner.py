@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import as_float, check_types, is_traced, whole
-from ssem_jax.control import compiled, either, pushed, repeat, when, zeros_like_result
+from ssem_jax.control.arrays import either, pushed, zeros_like_result
+from ssem_jax.control.entry import compiled
+from ssem_jax.control.loops import repeat, when
 from ssem_jax.learn.posterior.denoise import Evidence, denoise
 from ssem_jax.learn.posterior.dictionary import Dictionary
 from ssem_jax.learn.posterior.graph_posterior import GraphFit, GraphPosterior
@@ -165,6 +167,9 @@ class Posterior(Learner):
 
     def counts(self, belief: PosteriorBelief) -> Float[Array, " arms"]:
         return belief.tally.count
+
+    def is_blank(self, belief: PosteriorBelief) -> Bool[Array, ""]:
+        return belief.clock.observed == 0
 
     def means(self, belief: PosteriorBelief) -> tuple[Float[Array, " arms"], Float[Array, " arms"]]:
         return belief.tally.posterior(using_ends=True)[:2]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_float
-from ssem_jax.control import across_lanes, repeat
+from ssem_jax.control.lanes import across_lanes
+from ssem_jax.control.loops import repeat
 from ssem_jax.model import Wiring
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.record import Record

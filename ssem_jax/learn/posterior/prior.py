@@ -1,18 +1,25 @@
-"""The prior odds of each term, from the wiring and from what an expert knows."""
+"""The prior of each term and its weight, from the wiring and from what an expert knows."""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ssem_jax.checks import as_float
 from ssem_jax.learn.posterior.dictionary import Dictionary
-from ssem_jax.model import Wiring
+from ssem_jax.learn.posterior.sampler import SweepPrior
+from ssem_jax.model import Graph, Wiring
+from ssem_jax.model.graph import ancestors
 from ssem_jax.protocols.expert import Expert
 
 _CERTAIN = 30.0  # log odds that no Occam factor outweighs
 _EXPECTED_PARENTS = 2.0
 _OFFSET_ODDS, _OWN_LAG_ODDS, _PAYOFF_ODDS = 0.01, 0.5, 2.0
-_START_LOG_ODDS = 4.0
+_START_LOG_ODDS, _START_SPREAD = 4.0, 0.25  # for an expert's starting value; how far off it may be, against itself
+# A weight is an edge's size against its target's. Knock-on effects add more often than they take away.
+_WEIGHT_MEAN, _WEIGHT_SPREAD = 0.25, 0.35
+_LOOP_LOG_ODDS, _UPSTREAM_LOG_ODDS, _RULED_OUT = -5.0, -3.0, -1e4
+_SMALL_GRAPH, _ACTIVE = 30, 0.1
 
 
 class Prior(eqx.Module):
@@ -22,6 +29,27 @@ class Prior(eqx.Module):
     term: Float[Array, "graph_nodes sources atoms"]  # log odds, paid by each term
     sign: Float[Array, "graph_nodes sources"] | None
     start: Float[Array, "graph_nodes sources atoms"] | None
+
+    def for_sweep(
+        self,
+        dictionary: Dictionary,
+        graph: Graph,
+        y: Float[Array, "nodes rows"],
+        stored: Bool[Array, " rows"],
+        unit: Float[Array, "nodes candidates"],
+    ) -> SweepPrior:
+        """Given the other nodes' terms in `graph`. `y` is in each node's size; `unit` is that of each weight."""
+        nodes, sources = self.pair.shape
+        penalty = _LOOP_LOG_ODDS * ancestors(graph.adjacency).T
+        pair = self.pair.at[:, :nodes].add(penalty + (self.pair[:, :nodes] < 0) * _upstream_log_odds(y, stored))
+        sign = None if self.sign is None else jnp.repeat(self.sign, dictionary.size, axis=1)
+        plain = np.outer(np.arange(sources) < sources - 1, dictionary.plain).ravel()
+        mean, spread = jnp.broadcast_to(as_float(plain) * _WEIGHT_MEAN, unit.shape), as_float(_WEIGHT_SPREAD)
+        mean = mean if sign is None else jnp.where(sign < 0, -mean, mean)
+        if self.start is not None:
+            start = self.start.reshape(nodes, -1) / unit
+            mean, spread = jnp.where(start != 0, start, mean), jnp.where(start != 0, _START_SPREAD * abs(start), spread)
+        return SweepPrior(pair, self.term.reshape(nodes, -1), mean, spread, sign)
 
 
 def make_prior(wiring: Wiring, n_arms: int, dictionary: Dictionary, expert: Expert | None) -> Prior:
@@ -54,3 +82,18 @@ def make_prior(wiring: Wiring, n_arms: int, dictionary: Dictionary, expert: Expe
             start = jnp.zeros_like(term).at[:nodes, :nodes, : dictionary.n_given].set(expert.start)
             term += _START_LOG_ODDS * (start != 0)
     return Prior(pair - total, term, sign, start)
+
+
+def _upstream_log_odds(y: Float[Array, "nodes rows"], stored: Bool[Array, " rows"]) -> Float[Array, "nodes nodes"]:
+    """In a large graph, against each edge from a node that is active more often than its target.
+
+    There a node's first active rounds fit dozens of parents, its own children best of all. Drawn at all nodes at once,
+    those guesses would tie into one unstable loop. The instruments tell them apart only with more rounds than nodes.
+    """
+    nodes = len(y)
+    if nodes <= _SMALL_GRAPH:
+        return jnp.zeros((nodes, nodes))
+    active = (stored & (jnp.abs(y) > _ACTIVE)).sum(1) * nodes + jnp.arange(nodes)
+    return (active > active[:, None]) * jnp.where(
+        stored.sum() < min(nodes, len(stored)), _RULED_OUT, _UPSTREAM_LOG_ODDS
+    )

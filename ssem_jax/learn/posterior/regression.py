@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control import repeat
+from ssem_jax.control.loops import repeat
 from ssem_jax.learn.posterior.memory import Blocks
 
 PerCandidate = Float[Array, "nodes candidates"]

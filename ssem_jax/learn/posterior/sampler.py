@@ -12,7 +12,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ssem_jax.control import repeat, sum_along_rows
+from ssem_jax.control.arrays import sum_along_rows
+from ssem_jax.control.loops import repeat
 from ssem_jax.learn.posterior.regression import PerCandidate, Regression
 from ssem_jax.record import Record
 
@@ -31,8 +32,8 @@ class SweepPrior(eqx.Module):
 
     pair: Float[Array, "nodes sources"]
     term: PerCandidate
-    mean: PerCandidate | float
-    spread: PerCandidate | float
+    mean: PerCandidate
+    spread: PerCandidate | Float[Array, ""]
     sign: PerCandidate | None
 
 

@@ -14,7 +14,7 @@ from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.learn.stepwise.known import Known
 from ssem_jax.learn.stepwise.network import Network, Recipe
 from ssem_jax.learn.stepwise.ordering import Fitter
-from ssem_jax.learn.stepwise.table import Table, block_resample, lagged
+from ssem_jax.learn.stepwise.table import Table, lagged
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Info
@@ -44,7 +44,7 @@ class Stepwise(Learner):
         refuse(unsupported, "of the variants, Stepwise takes gains, lags, offsets and removing", "use Posterior")
 
     def init(self, key: PRNGKeyArray) -> None:
-        refuse(is_traced(key), "Stepwise runs in NumPy, so it cannot go inside jit or an agent", "use Posterior")
+        _refuse_tracing(key)
 
     def update(self, key: PRNGKeyArray, belief: StepwiseBelief | None, feedback: Feedback) -> tuple[Any, Info]:
         rounds = jax.tree.map(lambda part: part[None], feedback)
@@ -53,7 +53,7 @@ class Stepwise(Learner):
         return self.fit(key, rounds), Info(feedback.clean, jnp.bool(True))
 
     def fit(self, key: PRNGKeyArray, rounds: Feedback) -> StepwiseBelief:
-        self.init((key, rounds))  # type: ignore[arg-type]
+        _refuse_tracing(key, rounds)
         refuse(rounds.context is not None and rounds.context.any(), "Stepwise takes no contexts", "use Posterior")
         task, (usable_y, usable_z) = self.task, jax.vmap(lambda row: (row.usable_y, row.usable_z))(rounds)
         emits = np.asarray(task.wiring.exposure(rounds.x) != 0)
@@ -69,11 +69,13 @@ class Stepwise(Learner):
     def draw(self, key: PRNGKeyArray, belief: StepwiseBelief, spread: Any = 1.0) -> Model:
         """The same edges, fitted to a block bootstrap of the rounds."""
         refuse(spread != 1, "a bootstrap has no spread to set", "leave it out")
-        rng, table = np.random.default_rng(np.asarray(jax.random.key_data(key))), belief.network.table
-        return self.model(
-            StepwiseBelief(belief.rounds, belief.network.refitted(table[block_resample(len(table), rng)]))
-        )
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return self.model(StepwiseBelief(belief.rounds, belief.network.resampled(rng)))
 
     def counts(self, belief: StepwiseBelief) -> Float[Array, " arms"]:
         table = belief.network.table
         return as_float((table.selected & np.isfinite(table.z)).sum(0))
+
+
+def _refuse_tracing(*values: Any) -> None:
+    refuse(is_traced(values), "Stepwise runs in NumPy, so it cannot go inside jit or an agent", "use Posterior")

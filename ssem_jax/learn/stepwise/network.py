@@ -12,7 +12,7 @@ from ssem_jax.learn.stepwise.forms import Family
 from ssem_jax.learn.stepwise.known import Known, Pairs, in_loops
 from ssem_jax.learn.stepwise.parents import ParentSearch
 from ssem_jax.learn.stepwise.regression import NodeFit, Regression
-from ssem_jax.learn.stepwise.table import Grid, Table, filled, means
+from ssem_jax.learn.stepwise.table import Grid, Table, block_resample, filled, means
 
 _PARTS_OF_DAY = 8
 _DRAWS, _SWEEPS = 16, 200
@@ -70,8 +70,9 @@ class Network:
         rounds = self.table[np.arange(len(z)) * len(self.table) // len(z)]
         return _propagate(self, replace(rounds, z=z, past=np.full_like(rounds.past, np.nan)), 1, derived=False)[0]
 
-    def refitted(self, table: Table) -> "Network":
-        """The same edges and forms, with weights from other rounds."""
+    def resampled(self, rng: np.random.Generator) -> "Network":
+        """The same edges and forms, with weights from a block bootstrap of the rounds."""
+        table = self.table[block_resample(len(self.table), rng)]
         regression = _regression(table, self.recipe)
         fits = [regression.fit(node, fit.forms) for node, fit in enumerate(self.fits)]
         return _finished(self.recipe, fits, table, draws=4)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import refuse
-from ssem_jax.control import when, zeros_like_result
+from ssem_jax.control.arrays import zeros_like_result
+from ssem_jax.control.loops import when
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.model.network_solver import Network
 from ssem_jax.policies.upper_bound.opening import Opening
@@ -26,9 +27,7 @@ from ssem_jax.score.network_series import NetworkSeries
 from ssem_jax.search.enumeration import Enumeration
 
 _TRAINING_DRAWS = 4096
-_RADIUS_GROWTH = (
-    0.5  # of the learner's `growth`: how far the rounds may grow before a bound that holds counts is redone
-)
+_RADIUS_GROWTH = 0.5  # of the learner's `growth`: how far counts may grow before a bound that holds them is redone
 _CAUTION = 3.0  # dropping an arm is for good, so its bounds count as this many times as wide
 
 
@@ -117,12 +116,6 @@ class UpperBound(Policy):
         state = self._refreshed(key, state, situation, x, jnp.bool(True))
         return jnp.where(legal, self._bounds(state, situation, x, legal)[1], -jnp.inf)
 
-    def degree(self, state: UpperBoundState) -> DegreeFound:
-        prepared = state.cache.prepared
-        if not isinstance(prepared, Prepared) or prepared.found is None:
-            raise ValueError("this agent does not search for its degree; make it with remainder='empirical'")
-        return prepared.found
-
     def _available(self, state: UpperBoundState, situation: Situation) -> Bool[Array, " arms"] | None:
         if state.field is None or not self.eliminates:
             return situation.available
@@ -178,6 +171,15 @@ class UpperBound(Policy):
         filled = when(stale & needed, lambda _: self._prepare(cache, situation, x), cache.prepared)
         count = jnp.where(stale & needed, count * (situation.context is None), cache.count)
         return replace(state, cache=Cache(filled, cache.network, count), refitted=state.refitted & ~needed)
+
+
+def degree_found(state: Any) -> DegreeFound:
+    prepared = state.cache.prepared if isinstance(state, UpperBoundState) else None
+    if not isinstance(prepared, Prepared) or prepared.found is None:
+        raise ValueError(
+            "this agent does not search for its degree; make one of the paper's with remainder='empirical'"
+        )
+    return prepared.found
 
 
 def survivors(

@@ -1,0 +1,1 @@
+"""What keeps programs small and in lockstep under `jit`, `vmap`, `grad` and `shard_map`."""

@@ -1,0 +1,50 @@
+"""Where a user's JAX program calls ours."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+
+State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_sharded_axes: ContextVar[frozenset[str]] = ContextVar("sharded_axes")
+
+
+def entry_point(function: Function) -> Function:
+    """For calls from a user's program. They broadcast whatever its rank promotion setting is, and under `shard_map`
+    every result varies as the arguments do, so that a fresh state has the type of an updated one."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        outer = _sharded_axes.set(frozenset().union(*map(_axes_of, jax.tree.leaves((arguments, options)))))
+        try:
+            arguments, options = varying((arguments, options))
+            with jax.numpy_rank_promotion("allow"):
+                return varying(function(*arguments, **options))
+        finally:
+            _sharded_axes.reset(outer)
+
+    return cast(Function, call)
+
+
+def compiled(function: Function) -> Function:
+    return cast(Function, eqx.filter_jit(entry_point(function)))
+
+
+def _axes_of(leaf: Any) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying if isinstance(leaf, jax.Array) else frozenset()
+
+
+def varying(tree: State) -> State:
+    """`shard_map` checks that a loop's carry varies over the same mesh axes at its start as at its end."""
+    axes = _sharded_axes.get(frozenset(jax.sharding.get_abstract_mesh().manual_axes))
+
+    def widened(leaf: Any) -> Any:
+        missing = tuple(axes - _axes_of(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing and eqx.is_array(leaf) else leaf
+
+    return jax.tree.map(widened, tree) if axes else tree
