@@ -73,6 +73,10 @@ def two_peaked_signals(key: jax.Array) -> ssem.Problem:
     return _shaped_signals(key, np.concatenate([peak - 1, peak + 1]))
 
 
+def u_shaped_signals(key: jax.Array) -> ssem.Problem:
+    return _shaped_signals(key, np.cos(np.linspace(0, np.pi, 128)))
+
+
 def other_shapes(key: jax.Array, basis: Any = SINE.kinds) -> ssem.Problem:
     """Edges are thresholds, steps, saturations and slower waves, while agents are told linear and sine."""
     shapes = (

@@ -8,22 +8,25 @@ from ssem_jax.agents.registry import make_agent
 from ssem_jax.analysis.answer import work_per_point
 from ssem_jax.analysis.options import Options
 from ssem_jax.analysis.summary import Json
+from ssem_jax.control.entry import compiled
 from ssem_jax.io.results import summarise
+from ssem_jax.model import Model
+from ssem_jax.protocols.limits import Limits
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.simulation.loop import Trace, simulate
-from ssem_jax.simulation.oracle import Oracle
+from ssem_jax.simulation.oracle import MOST_TABULATED, Oracle, best_of_all
 from ssem_jax.simulation.problem import Problem
 
 RUNS = 3
 _USUAL_ROUNDS, _MOST_NODES, _MOST_WORK = 300, 40, 3e6
-_MOST_TABULATED, _POINTS = 20_000, 2048
+_POINTS = 2048
 
 
 def usual_rounds(problem: Problem) -> int:
     """How long a replay is unless the user says: 0 where it would take many minutes."""
     task = problem.task
     # Past the size of its table of all sets, the oracle searches, which costs about as much as 2,000 of them.
-    sets = task.limits.n_super_arms if task.limits.n_super_arms <= _MOST_TABULATED else 2_000
+    sets = task.limits.n_super_arms if task.limits.n_super_arms <= MOST_TABULATED else 2_000
     return _USUAL_ROUNDS if task.n_nodes <= _MOST_NODES and sets * work_per_point(problem.model) <= _MOST_WORK else 0
 
 
@@ -62,13 +65,15 @@ def _play(problem: Problem, options: Options, rounds: int) -> dict[str, Trace]:
 
 def with_quick_oracle(problem: Problem) -> Problem:
     """A fitted model is itself only good to a few per cent, so its optimum needs far fewer points than a preset's."""
-    limits = problem.task.limits
-    if limits.n_super_arms > _MOST_TABULATED:
+    if problem.task.limits.n_super_arms > MOST_TABULATED:
         return problem.with_oracle()
-    x = limits.table()
-    values = eqx.filter_jit(Quadrature(_POINTS, tolerated=0.01))(problem.model, x)
-    best = int(np.argmax(np.where(limits.allows(x), values, -np.inf)))  # a NaN wins, so it cannot go unnoticed
-    if np.isnan(values[best]):
+    oracle = _rough_oracle(problem.model, problem.task.limits)
+    if np.isnan(oracle.best).any():
         raise ValueError("the fitted loops have no solution for some sets")
-    oracle = Oracle(values[best][None], x[best][None], values[None])
     return eqx.tree_at(lambda whole: whole.oracles, problem, (oracle,))
+
+
+@compiled
+def _rough_oracle(model: Model, limits: Limits) -> Oracle:
+    values = Quadrature(_POINTS, tolerated=0.01)(model, limits.table())
+    return jax.tree.map(lambda part: part[None], best_of_all(values, limits))

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -40,10 +41,17 @@ class Scorer(eqx.Module):
         self, model: Model, x: Sets, *, key: PRNGKeyArray | None = None, context: Context = None
     ) -> tuple[Float[Array, " sets"], Float[Array, "sets arms"]]:
         """The values, and their change when an arm's mean rises by one deviation of its signal."""
+        values, changes = self.differences(model, x, _STEP * model.signals.variance**0.5, key=key, context=context)
+        return values, changes.T / _STEP
+
+    def differences(
+        self, model: Model, x: Sets, steps: Float[Array, " arms"], **options: Any
+    ) -> tuple[Float[Array, " sets"], Float[Array, "arms sets"]]:
+        """The values, and their change when each arm's signal in turn is raised by its step."""
 
         def shifted(shift: Float[Array, " arms"]) -> Float[Array, " sets"]:
             moved = eqx.tree_at(lambda whole: whole.signals, model, model.signals.shifted(shift))
-            return self(moved, x, key=key, context=context)
+            return self(moved, x, **options)
 
-        values = jax.lax.map(shifted, jnp.eye(model.n_arms + 1, model.n_arms) * _STEP * model.signals.variance**0.5)
-        return values[-1], (values[:-1] - values[-1]).T / _STEP
+        values = jax.lax.map(shifted, jnp.eye(model.n_arms + 1, model.n_arms) * steps)
+        return values[-1], values[:-1] - values[-1]

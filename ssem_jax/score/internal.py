@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -86,17 +85,11 @@ class AveragedBound(InternalBound):
     """A value free of truncation, from the scorer, and what moving each arm's law within its mean's interval adds."""
 
     def prepare(self, question: Question) -> tuple[Float[Array, " sets"], Float[Array, "arms sets"]]:
-        model, scorer = question.model, question.scorer
-        assert scorer is not None
+        assert question.scorer is not None
         steps = 0.05 * question.belief.width
-
-        def moved(shift: Float[Array, " arms"]) -> Float[Array, " sets"]:
-            shifted = eqx.tree_at(lambda m: m.signals, model, model.signals.shifted(shift))
-            return scorer(shifted, question.x, context=question.context)
-
-        values = jax.lax.map(moved, jnp.eye(len(steps) + 1, len(steps)) * steps)
-        slopes = (values[:-1] - values[-1]) / steps[:, None]
-        return values[-1] - (slopes * question.belief.moments[1, :, None]).sum(0), slopes  # the value at the centres
+        values, changes = question.scorer.differences(question.model, question.x, steps, context=question.context)
+        slopes = changes / steps[:, None]
+        return values - (slopes * question.belief.moments[1, :, None]).sum(0), slopes  # the value at the centres
 
     def __call__(self, prepared: Any, belief: Belief) -> Interval:
         value, slopes = prepared

@@ -19,7 +19,7 @@ from ssem_jax.score.quadrature import ExactSum, Quadrature
 from ssem_jax.search.doses import DoseSearch
 from ssem_jax.search.local import LocalSearch
 
-_MOST_TABULATED = 20_000
+MOST_TABULATED = 20_000
 POINTS = 1 << 12
 _CONTENDERS, _CONTENDER_POINTS = 48, 1 << 16  # small regrets come from the best sets, so they get more points
 _RESTARTS, _SEARCHES, _SEARCH_POINTS, _BEAM = 12, 2, 16, 10
@@ -54,12 +54,16 @@ def consult(model: Model, limits: Limits, contexts: Float[Array, "contexts nodes
 
 
 def find_best(truth: Truth, limits: Limits) -> Oracle:
-    if limits.doses or limits.n_super_arms > _MOST_TABULATED:
+    if limits.doses or limits.n_super_arms > MOST_TABULATED:
         return _search(truth, limits)
     x = limits.table()
     values = truth(POINTS)(x)
     contenders = top(legal_values(values, x, limits, None), min(_CONTENDERS, len(x)))
-    values = values.at[contenders].set(truth(_CONTENDER_POINTS)(x[contenders]))
+    return best_of_all(values.at[contenders].set(truth(_CONTENDER_POINTS)(x[contenders])), limits)
+
+
+def best_of_all(values: Float[Array, " sets"], limits: Limits) -> Oracle:
+    x = limits.table()
     best = jnp.argmax(jnp.where(limits.allows(x), values, -jnp.inf))  # a NaN wins, so it cannot go unnoticed
     return Oracle(values[best], x[best], values)
 

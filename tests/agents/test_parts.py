@@ -116,6 +116,10 @@ def test_a_users_parts_decide_the_choice(make, arm):
     assert np.all(x[-10:] == np.eye(3)[arm])
     with pytest.raises(ValueError, match="no posterior"):
         agent.recommend(state)
+    with pytest.raises(ValueError, match="does not search for its degree"):
+        agent.degree(state)
+    if isinstance(agent.policy, Worst):
+        np.testing.assert_allclose(agent.scores(state), [-9, *-MEANS * [1.8, 1, 1]], atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -30,9 +30,9 @@ def play(agent, key, rounds, respond=chain_response):
 
     def one_round(state, key):
         state, decision = agent.select(key, state)
-        luck = jax.random.normal(key, (2, 4))
-        z = decision.x * (MEAN + 0.15 * luck[0])
-        state, info = agent.update(key, state, ssem.Feedback(decision.x, z, respond(z) + 0.005 * luck[1]))
+        errors = jax.random.normal(key, (2, 4))
+        z = decision.x * (MEAN + 0.15 * errors[0])
+        state, info = agent.update(key, state, ssem.Feedback(decision.x, z, respond(z) + 0.005 * errors[1]))
         return state, (decision.x, decision.ok & info.ok)
 
     return jax.lax.scan(one_round, agent.init(key), jax.random.split(key, rounds))
