@@ -160,8 +160,8 @@ def together(page: Page) -> None:
     tasks = [(*case, TUNING + 100, list(groups.values())) for case in cases]
     large, *small, bounded = in_parallel(measure, [*tasks, (U_SHAPED, 20, TUNING + 100, [["Midrange"]])])
     page.add(
-        f"## Together\n\nOn other instances: 72 of `sine`, `sine-noisy`, negative edges and model noise, and 12 with 40 "
-        f"nodes. The small gains are: {', '.join(SMALL_GAINS).lower()}. Those for large graphs are the prior from "
+        "## Together\n\nOn other instances: 72 of `sine`, `sine-noisy`, negative edges and model noise, and 12 with "
+        f"40 nodes. The small gains are: {', '.join(SMALL_GAINS).lower()}. Those for large graphs are the prior from "
         "activity and the indented lines. The midrange is measured on 20 instances with U-shaped signals."
     )
     rows = [[name, *changes(np.concatenate(small), index), *changes(large, index)] for index, name in enumerate(groups)]

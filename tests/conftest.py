@@ -44,3 +44,11 @@ def pytest_collection_modifyitems(items):
 def float64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def optimised():
+    """The optimisation that users get, for programs that take longer to run than to compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

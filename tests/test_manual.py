@@ -43,7 +43,9 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("example", sorted({*(ROOT / "examples").glob("*.py")} - {RACE}), ids=lambda path: path.stem)
-def test_example(example, capsys):
+def test_example(example, capsys, request):
+    if example.stem == "thousand_seeds":
+        request.getfixturevalue("optimised")
     runpy.run_path(str(example))
     text = capsys.readouterr().out
     assert EXAMPLES[example.stem]([float(share) for share in re.findall(r"([\d.]+)%", text)], text), text

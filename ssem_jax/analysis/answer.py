@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
@@ -135,13 +135,8 @@ def _effects(
 def _values(model: Model, sets: Bool[np.ndarray, "sets nodes"], scorer: Quadrature) -> Float[np.ndarray, " sets"]:
     """In batches of one size, so that one compiled program serves every call."""
     padded = np.pad(sets, ((0, -len(sets) % _BATCH), (0, 0)))
-    batches = [_score(model, batch, scorer) for batch in padded.reshape(-1, _BATCH, sets.shape[1])]
+    batches = [scorer(model, batch) for batch in padded.reshape(-1, _BATCH, sets.shape[1])]
     return np.concatenate(batches, dtype=float)[: len(sets)]
-
-
-@eqx.filter_jit
-def _score(model: Model, sets: Bool[Array, "sets nodes"], scorer: Quadrature) -> Float[Array, " sets"]:
-    return scorer(model, sets)
 
 
 def _fill(limits: Limits, priority: Float[np.ndarray, " nodes"]) -> Bool[np.ndarray, " nodes"]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_float
 from ssem_jax.control.arrays import sum_of_rows
-from ssem_jax.control.entry import entry_point
+from ssem_jax.control.entry import compiled
 from ssem_jax.control.lanes import across_lanes
 from ssem_jax.control.loops import fori_loop, when, while_loop
 from ssem_jax.model.graph import Graph
@@ -31,7 +31,6 @@ class Solution(Record):
     ok: Bool[Array, "*batch"]
 
 
-@entry_point
 def solve(
     graph: Graph,
     drive: Float[Array, "nodes *batch"],
@@ -46,11 +45,16 @@ def solve(
     pass to three digits and gives up on unstable loops; `"rescue"` goes to full precision and hands what is
     left to a damped Newton method; `"check"` also tests each root for a singular Jacobian.
     """
-    n_nodes, *batch = jnp.shape(drive)
+    return _solve(graph, as_float(drive), inputs, gate, effort)
+
+
+@compiled
+def _solve(graph: Graph, drive: Columns, inputs: Array | None, gate: Columns | None, effort: Effort) -> Solution:
+    n_nodes, *batch = drive.shape
     if n_nodes != graph.n_nodes:
         raise ValueError(f"the signal's first axis must have one entry per node ({graph.n_nodes}), not {n_nodes}")
     # The batch keeps its axes: flattening them would make XLA divide for every index.
-    base = as_float(drive) + graph.intercept.reshape(n_nodes, *[1] * len(batch))
+    base = drive + graph.intercept.reshape(n_nodes, *[1] * len(batch))
     system = _System(graph, base, inputs, gate)
     y, ok = jax.lax.custom_root(
         lambda y: system.residual(y),

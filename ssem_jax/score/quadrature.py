@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
 from ssem_jax.checks import as_float, floats, whole
 from ssem_jax.control.arrays import in_chunks, sum_along_rows
-from ssem_jax.control.entry import entry_point
+from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.model import Model
 from ssem_jax.model.signals import Laws
 from ssem_jax.model.solve import Effort
@@ -30,6 +30,9 @@ _LEAST_COLUMNS = 1 << 12
 _MOST_COMBINATIONS = 1 << 18
 
 
+_compiled_call = compiled(Scorer.__call__)  # op by op, a first call would compile hundreds of tiny programs
+
+
 class _Averaging(Scorer):
     """A scorer that averages the payoff over weighted values of the signals."""
 
@@ -42,6 +45,13 @@ class _Averaging(Scorer):
     def prepare(self, model: Model, *, key: PRNGKeyArray | None = None, context: Context = None) -> Score:
         """Draw the points once, for many calls. A `key` shifts them at random."""
         return self._reading(lambda b, *law: model.payoff.value(*law), model, key, context)
+
+    def __call__(
+        self, model: Model, x: Sets, *, key: PRNGKeyArray | None = None, context: Context = None
+    ) -> Float[Array, " sets"]:
+        return _compiled_call(
+            self, model, jnp.asarray(x), key=key, context=None if context is None else as_float(context)
+        )
 
     def with_slopes(
         self, model: Model, x: Sets, *, key: PRNGKeyArray | None = None, context: Context = None

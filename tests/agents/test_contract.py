@@ -39,7 +39,7 @@ def test_a_state_is_exported_donated_and_stored_under_strict_settings(name, tmp_
 
         state = agent.init(key)
         exported = jax.export.deserialize(jax.export.export(jax.jit(one_round))(state).serialize())
-        step, fresh = jax.jit(exported.call, donate_argnums=0), contents(state)
+        step, fresh = jax.jit(exported.call, donate_argnums=0).lower(state).compile(), contents(state)
         for _ in range(2):
             given, (state, info, decision) = state, step(state)
         assert info.ok

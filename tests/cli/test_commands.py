@@ -30,23 +30,8 @@ def test_score(flags, value_of_a, capsys):
 
 
 def test_simulate(folder, capsys):
-    assert (
-        main(
-            [
-                "simulate",
-                "p.json",
-                "--agents",
-                "cucb,cucb:scale=0.5,uniform",
-                "--rounds",
-                "300",
-                "--runs",
-                "5",
-                "--out",
-                "o",
-            ]
-        )
-        == 0
-    )
+    command = "simulate p.json --agents cucb,cucb:scale=0.5,uniform --rounds 300 --runs 5 --out o"
+    assert main(command.split()) == 0
     assert "o/report.html" in capsys.readouterr().out
     assert {path.name for path in (folder / "o").iterdir()} == {"report.html", "summary.json", "traces.npz"}
     agents = json.loads((folder / "o/summary.json").read_text())["agents"]

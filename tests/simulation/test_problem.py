@@ -51,7 +51,7 @@ def test_late_partial_feedback_contexts_and_a_change():
 def test_a_singular_problem_is_refused():
     graph = ssem.Graph.from_terms(4, source=[0, 1], target=[1, 0], kind=["linear"] * 2, weight=[1, 1])
     with pytest.raises(ValueError, match="singular or has no solution when a"):
-        small_problem(small_model(graph), choose=1)
+        small_problem(ssem.Model(graph, ssem.signals.discrete([[0.2, 0.6]] * 4)), choose=1)
 
 
 def test_the_sine_preset_is_the_papers_and_its_oracle_is_precise():
