@@ -94,3 +94,10 @@ def test_splines_span_cubics_and_kernel_features_carry_their_norm():
 def test_bad_graphs(change, message):
     with pytest.raises(ValueError, match=message):
         ssem.Graph.from_terms(2, **{"source": [0], "target": [1], "kind": ["linear"], "weight": [1], **change})
+
+
+def test_a_shape_has_no_say_on_the_other_terms():
+    """The logarithm has neither a value nor a slope at the linear term's source."""
+    graph = ssem.Graph.from_terms(3, source=[0, 1], target=[2, 2], kind=["linear", jnp.log1p], weight=[0.5, 2])
+    value, slopes = jax.value_and_grad(lambda z: ssem.solve(graph, z).y[2])(jnp.array([-1.0, 1.0, 0.0]))
+    np.testing.assert_allclose([value, *slopes], [2 * np.log(2) - 0.5, 0.5, 1, 1], rtol=1e-6)
