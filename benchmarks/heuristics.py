@@ -14,7 +14,9 @@ import numpy as np
 import ssem_jax as ssem
 from benchmarks import problems
 from benchmarks.common import TUNING, in_parallel, instances
+from benchmarks.page import Page
 from ssem_jax.control.arrays import either
+from ssem_jax.io.results import mean_and_error
 from ssem_jax.learn.posterior import denoise, dictionary, instruments, laws, learner, memory, prior, sampler, tally
 from ssem_jax.learn.posterior import graph_posterior as graph
 from ssem_jax.model.shapes import as_shape
