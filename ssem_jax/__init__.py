@@ -1,117 +1,20 @@
 """Find the few nodes of a network that matter most, once their knock-on effects are counted."""
 
-from ssem_jax.agents.baselines.igp_ucb import igp_ucb
-from ssem_jax.agents.baselines.mets import mets
-from ssem_jax.agents.baselines.sem_ucb import sem_ucb
-from ssem_jax.agents.baselines.sgb import sgb
-from ssem_jax.agents.baselines.simple import cucb, linear_ts, uniform
-from ssem_jax.agents.composed import compose
-from ssem_jax.agents.default import default_agent
-from ssem_jax.agents.paper import ssem_ucb, ssem_ucb_jo, ssem_ucb_norm
-from ssem_jax.agents.recommend import Recommendation
-from ssem_jax.agents.registry import make_agent
-from ssem_jax.learn.fit.learner import PenalisedFit
-from ssem_jax.learn.posterior.learner import Posterior
-from ssem_jax.learn.stepwise.learner import Stepwise
-from ssem_jax.model import (
-    Basis,
-    Graph,
-    Model,
-    Payoff,
-    Wiring,
-    basis,
-    kernel_features,
-    polynomial,
-    scaled,
-    signals,
-    solve,
-    splines,
-)
-from ssem_jax.model.feedback import Feedback
-from ssem_jax.policies.information import Information
-from ssem_jax.policies.sampling import Optimism, Thompson
-from ssem_jax.protocols.agent import Agent, Decision, Info
-from ssem_jax.protocols.expert import Expert
-from ssem_jax.protocols.forgetting import ChangeDetector, Discount, Window
-from ssem_jax.protocols.learner import Learner, fit
-from ssem_jax.protocols.policy import Policy, Situation
-from ssem_jax.protocols.scorer import Scorer
-from ssem_jax.protocols.search import Search, Shortlist
-from ssem_jax.protocols.task import Task
-from ssem_jax.score.quadrature import ExactSum, Quadrature
-from ssem_jax.score.taylor import Taylor
-from ssem_jax.search.enumeration import Challengers, Enumeration
-from ssem_jax.search.local import LocalSearch
-from ssem_jax.simulation.environment import Environment, Played, environment
-from ssem_jax.simulation.loop import Trace, advance, simulate, start, step
-from ssem_jax.simulation.presets import preset
-from ssem_jax.simulation.problem import Problem
-from ssem_jax.simulation.sweep import sweep
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Agent",
-    "Basis",
-    "Challengers",
-    "ChangeDetector",
-    "Decision",
-    "Discount",
-    "Enumeration",
-    "Environment",
-    "ExactSum",
-    "Expert",
-    "Feedback",
-    "Graph",
-    "Info",
-    "Information",
-    "Learner",
-    "LocalSearch",
-    "Model",
-    "Optimism",
-    "Payoff",
-    "PenalisedFit",
-    "Played",
-    "Policy",
-    "Posterior",
-    "Problem",
-    "Quadrature",
-    "Recommendation",
-    "Scorer",
-    "Search",
-    "Shortlist",
-    "Situation",
-    "Stepwise",
-    "Task",
-    "Taylor",
-    "Thompson",
-    "Trace",
-    "Window",
-    "Wiring",
-    "advance",
-    "basis",
-    "compose",
-    "cucb",
-    "default_agent",
-    "environment",
-    "fit",
-    "igp_ucb",
-    "kernel_features",
-    "linear_ts",
-    "make_agent",
-    "mets",
-    "polynomial",
-    "preset",
-    "scaled",
-    "sem_ucb",
-    "sgb",
-    "signals",
-    "simulate",
-    "solve",
-    "splines",
-    "ssem_ucb",
-    "ssem_ucb_jo",
-    "ssem_ucb_norm",
-    "start",
-    "step",
-    "sweep",
-    "uniform",
-]
+if TYPE_CHECKING:
+    from ssem_jax.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The engine is imported at its first use, so that the log readers and `ssem --help` go without JAX."""
+        if name == "__all__" or not name.startswith("_"):
+            api = import_module("ssem_jax.api")
+            globals().update({each: getattr(api, each) for each in api.__all__}, __all__=api.__all__)
+        if name not in globals():
+            raise AttributeError(f"module 'ssem_jax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

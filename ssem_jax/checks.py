@@ -10,9 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssem_jax.control.compiler import is_outermost
+
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def library() -> Any:
+    """NumPy outside JAX's transformations, where JAX would compile every operation by itself."""
+    return np if is_outermost() else jnp
 
 
 def whole(name: str, value: Any, *, least: int = 1) -> int:
@@ -41,15 +48,23 @@ def floats(
         if (value < least).any() or (value > most).any():
             limits = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
             raise ValueError(f"{name} must be {limits}")
-    array = as_float(value)
+    xp = jnp if is_traced(value) else np
+    array = xp.asarray(value)
     if shape is not None and array.shape not in (shape, ()):
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
-    return array if shape is None else jnp.broadcast_to(array, shape)
+    return as_float(array if shape is None else xp.broadcast_to(array, shape))
 
 
 def as_float(value: Any) -> Float[Array, "..."]:
     """An array of the default float type that is not weakly typed, so that it never forces a second trace."""
-    return jnp.asarray(value, dtype=jax.dtypes.canonicalize_dtype(np.float64))
+    return as_array(value, jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_array(value: Any, dtype: Any = None) -> Array:
+    """`jnp.asarray`, which would compile a program for each new shape."""
+    if isinstance(value, jax.Array) or not is_outermost():
+        return jnp.asarray(value, dtype)
+    return jax.device_put(np.array(value, dtype))
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> ValueError:

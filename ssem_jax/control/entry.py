@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+
+from ssem_jax.control import compiler
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,7 +34,19 @@ def entry_point(function: Function) -> Function:
 
 
 def compiled(function: Function) -> Function:
-    return cast(Function, eqx.filter_jit(entry_point(function)))
+    """An `entry_point` under `jit`, which takes our compiler options where it is a program of its own."""
+    inner = entry_point(function)
+    jitted = cache(lambda options: eqx.filter_jit(inner, compiler_options=dict(options)))
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if not compiler.is_outermost():
+            return jitted(())(*arguments, **keywords)
+        with compiler.without_garbage_collection():
+            return jitted(compiler.options())(*arguments, **keywords)
+
+    call.lower = lambda *arguments, **keywords: jitted(compiler.options()).lower(*arguments, **keywords)  # type: ignore[attr-defined]
+    return cast(Function, call)
 
 
 def _axes_of(leaf: Any) -> frozenset[str]:

@@ -6,10 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ssem_jax.checks import floats, whole
+from ssem_jax.checks import as_float, floats, library, whole
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, power
 
 
@@ -44,12 +43,10 @@ class Basis(eqx.Module):
         )
 
     def __add__(self, other: "Basis") -> "Basis":
-        return Basis(
-            self.functions + other.functions,
-            jnp.concatenate([self.shift, other.shift]),
-            jnp.concatenate([self.scale, other.scale]),
-            block_diag(self.norm, other.norm),
-        )
+        xp = library()
+        shift, scale = xp.concatenate([self.shift, other.shift]), xp.concatenate([self.scale, other.scale])
+        norm = xp.pad(self.norm, (0, other.size)) + xp.pad(other.norm, (self.size, 0))
+        return Basis(self.functions + other.functions, *map(as_float, (shift, scale, norm)))
 
 
 BasisLike = Basis | str | Shape | Elementwise | Sequence[Basis | str | Shape | Elementwise]
@@ -73,10 +70,9 @@ def _piece(part: BasisLike) -> Basis:
 
 def scaled(shape: str | Shape | Elementwise, *, shift: Any = 0.0, scale: Any = 1.0) -> Basis:
     """`shape((u - shift) / scale)`, once for each shift and scale given."""
-    shifts, scales = jnp.broadcast_arrays(
-        jnp.atleast_1d(floats("shift", shift)), jnp.atleast_1d(floats("scale", scale, least=1e-30))
-    )
-    return Basis((as_shape(shape),) * len(shifts), shifts, scales, jnp.eye(len(shifts)))
+    xp = library()
+    shifts, scales = xp.broadcast_arrays(xp.atleast_1d(floats("shift", shift)), floats("scale", scale, least=1e-30))
+    return Basis((as_shape(shape),) * len(shifts), *map(as_float, (shifts, scales, np.eye(len(shifts)))))
 
 
 def polynomial(degree: int) -> Basis:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.checks import as_float, floats, is_traced
+from ssem_jax.checks import as_array, as_float, floats, is_traced, library
 from ssem_jax.control.loops import fori_loop
 from ssem_jax.model.bases import Basis
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, evaluate
@@ -79,19 +80,18 @@ class Graph(eqx.Module):
         if (sources < 0).any() or (targets < 0).any() or (targets >= n_nodes).any():
             raise ValueError(f"an edge names a node outside 0 to {n_nodes - 1}")
         terms = Terms(
-            jnp.asarray(sources, jnp.int32),
-            jnp.asarray(targets, jnp.int32),
-            jnp.asarray([shapes.index(function) for function in functions], jnp.int32),
+            as_array(sources, np.int32),
+            as_array(targets, np.int32),
+            as_array([shapes.index(function) for function in functions], np.int32),
             floats("weight", weight, shape=size),
             floats("shift", shift, shape=size),
             floats("scale", scale, shape=size, least=1e-30),
-            jnp.broadcast_to(as_float(low), size),
-            jnp.broadcast_to(as_float(high), size),
+            *(as_float(library().broadcast_to(as_float(end), size)) for end in (low, high)),
         )
         if not functions:
-            terms = jax.tree.map(lambda column: jnp.ones(1, column.dtype), terms)
-            terms = eqx.tree_at(lambda t: (t.source, t.target), terms, (jnp.zeros(1, jnp.int32),) * 2)
-        live = jnp.arange(len(terms.weight)) < len(functions)
+            terms = jax.tree.map(lambda column: np.ones(1, column.dtype), terms)
+            terms = eqx.tree_at(lambda t: (t.source, t.target), terms, (np.zeros(1, np.int32),) * 2)
+        live = np.arange(len(terms.weight)) < len(functions)
         return arrange(terms, live, floats("intercept", intercept, shape=(n_nodes,)), shapes)[0]
 
     @staticmethod
@@ -103,16 +103,17 @@ class Graph(eqx.Module):
         cyclic: bool | None = None,
     ) -> "Graph":
         """A graph from `weights[i, j, k]`, the weight of basis function `k` on the edge from `j` into `i`."""
-        weights = floats("weights", weights)
+        xp = library()
+        weights = xp.asarray(floats("weights", weights))
         target, source, function = np.indices(weights.shape, dtype=np.int32).reshape(3, -1)
-        unbounded = jnp.full(len(target), jnp.inf, weights.dtype)
+        unbounded = xp.full(len(target), np.inf, weights.dtype)
         terms = Terms(
-            jnp.asarray(source),
-            jnp.asarray(target),
-            jnp.asarray(basis.shape_index, jnp.int32)[function],
+            xp.asarray(source),
+            xp.asarray(target),
+            xp.asarray(np.array(basis.shape_index, np.int32)[function]),
             weights.ravel(),
-            basis.shift[function],
-            basis.scale[function],
+            xp.tile(basis.shift, len(target) // basis.size),
+            xp.tile(basis.scale, len(target) // basis.size),
             -unbounded,
             unbounded,
         )
@@ -130,7 +131,7 @@ class Graph(eqx.Module):
 
     @property
     def live(self) -> Bool[Array, " terms"]:
-        return jnp.arange(self.terms.weight.shape[-1]) < self.count
+        return np.arange(self.terms.weight.shape[-1]) < self.count
 
     @property
     def adjacency(self) -> Bool[Array, "nodes nodes"]:
@@ -166,38 +167,45 @@ def arrange(
     cyclic: bool | None = None,
 ) -> tuple[Graph, Int[Array, " terms"]]:
     """Put terms in solving order. Also returns where each came from."""
-    ordered, order, count, loop = _solving_order(terms, live, len(intercept))
+    terms, live = jax.tree.map(library().asarray, (terms, live))
+    ordered, order, count, loop = jax.tree.map(as_array, _solving_order(terms, live, len(intercept)))
     if cyclic is None:
         cyclic = is_traced(loop) or bool(np.max(np.asarray(loop)) >= 0)
     return Graph(ordered, count, intercept, loop, shapes, cyclic), order
 
 
-@eqx.filter_jit
 def _solving_order(
     terms: Terms, live: Bool[Array, " terms"], n_nodes: int
 ) -> tuple[Terms, Int[Array, " terms"], Int[Array, ""], Int[Array, " nodes"]]:
-    reach = ancestors(adjacency(terms, live, n_nodes))
+    xp, reach = library(), ancestors(adjacency(terms, live, n_nodes))
     # A node has more ancestors, itself included, than any parent outside its own loop.
-    depth = (reach | jnp.eye(n_nodes, dtype=bool)).sum(1)
-    loop = jnp.where(jnp.diagonal(reach), jnp.argmax(reach & reach.T, 1), -1).astype(jnp.int32)
-    rank = jnp.where(live, depth[terms.target] * (n_nodes + 1) + loop[terms.target], (n_nodes + 2) ** 2)
-    order = jnp.lexsort((terms.target, rank)).astype(jnp.int32)
-    return terms[order], order, live.sum(dtype=jnp.int32), loop
+    depth = (reach | np.eye(n_nodes, dtype=bool)).sum(1)
+    loop = xp.where(xp.diagonal(reach), xp.argmax(reach & reach.T, 1), -1).astype(np.int32)
+    rank = xp.where(live, (depth * (n_nodes + 1) + loop)[terms.target], (n_nodes + 2) ** 2)
+    order = xp.lexsort((terms.target, rank)).astype(np.int32)
+    return terms[order], order, live.sum(dtype=np.int32), loop
 
 
 def adjacency(terms: Terms, live: Bool[Array, " terms"], n_nodes: int) -> Bool[Array, "nodes nodes"]:
-    empty = jnp.zeros((n_nodes, n_nodes), bool)
-    return empty.at[terms.target, terms.source].max(live, mode="drop")
+    if not isinstance(live, np.ndarray):
+        return jnp.zeros((n_nodes, n_nodes), bool).at[terms.target, terms.source].max(live, mode="drop")
+    edges, kept = np.zeros((n_nodes, n_nodes), bool), live & (terms.source < n_nodes)
+    edges[terms.target[kept], terms.source[kept]] = True
+    return edges
 
 
 def ancestors(adjacency: Bool[Array, "nodes nodes"]) -> Bool[Array, "nodes nodes"]:
     """`[i, j]` is true where a path runs from `j` to `i`."""
+    doublings = math.ceil(math.log2(max(len(adjacency), 2)))
+    on_host = isinstance(adjacency, np.ndarray)
 
-    def double(_: Array, reach: Array) -> Array:
-        paths = reach.astype(jnp.float32)
-        return reach | (jnp.matmul(paths, paths, precision="highest") > 0)
+    def double(reach: Array, _: object) -> Array:
+        paths = reach.astype(np.float32)
+        return reach | ((paths @ paths if on_host else jnp.matmul(paths, paths, precision="highest")) > 0)
 
-    return fori_loop(math.ceil(math.log2(max(len(adjacency), 2))), double, adjacency)
+    if on_host:
+        return reduce(double, range(doublings), adjacency)
+    return fori_loop(doublings, lambda step, reach: double(reach, step), adjacency)
 
 
 def weakest_in_a_loop(strength: Float[Array, "nodes nodes"]) -> Bool[Array, "nodes nodes"]:

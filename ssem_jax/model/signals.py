@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Int
 
-from ssem_jax.checks import as_float, floats, is_traced
+from ssem_jax.checks import as_array, as_float, floats, is_traced, library
 from ssem_jax.control.arrays import sum_along_rows
 
 KINDS = ("normal", "uniform", "arcsine", "discrete")
@@ -208,7 +208,7 @@ def join(laws: Sequence[Laws]) -> Laws:
         parts = [np.asarray(getattr(each, name)) for each in laws]
         if pad is not None:
             parts = [np.pad(part, ((0, 0), (0, width - part.shape[1])), mode=pad) for part in parts]  # type: ignore[call-overload]
-        return jnp.asarray(np.concatenate(parts))
+        return as_array(np.concatenate(parts))
 
     return Laws(
         kind=column("kind"),
@@ -223,6 +223,7 @@ def join(laws: Sequence[Laws]) -> Laws:
 
 
 def _continuous(kind: str, centre: Array, spread: Array, low: Any = -np.inf, high: Any = np.inf) -> Laws:
-    centre, spread, low, high = jnp.broadcast_arrays(jnp.atleast_1d(centre), spread, as_float(low), as_float(high))
-    kinds = jnp.full(len(centre), KINDS.index(kind), jnp.int32)
-    return Laws(kinds, centre, spread, low, high, centre[:, None], jnp.ones_like(centre[:, None]), (kind,))
+    xp = library()
+    centre, *rest = xp.broadcast_arrays(xp.atleast_1d(centre), *map(xp.asarray, (spread, low, high)))
+    kinds = as_array(np.full(len(centre), KINDS.index(kind)), np.int32)
+    return Laws(kinds, *map(as_float, (centre, *rest, centre[:, None], np.ones((len(centre), 1)))), (kind,))  # type: ignore[call-arg]

@@ -98,7 +98,7 @@ class Quadrature(_Averaging):
         self, model: Model, key: PRNGKeyArray | None, context: Context
     ) -> tuple[Callable[..., Outcomes], int]:
         arms = model.n_arms
-        cells = jnp.asarray(_sobol(arms + (0 if model.noise is None else len(model.noise)), self.points))
+        cells = jnp.asarray(sobol_cells(arms + (0 if model.noise is None else len(model.noise)), self.points))
         cells = jax.lax.optimization_barrier(cells)  # or XLA works out every quantile in its slow interpreter
         if key is not None:
             cells ^= jax.random.bits(key, (len(cells), 1), jnp.uint32) % self.points
@@ -164,7 +164,7 @@ def _matched(
 
 
 @lru_cache(maxsize=32)
-def _sobol(dimensions: int, points: int) -> UInt32[np.ndarray, "dimensions points"]:
+def sobol_cells(dimensions: int, points: int) -> UInt32[np.ndarray, "dimensions points"]:
     """In each dimension, which of `points` equal cells each point of a scrambled Sobol net lies in."""
     from scipy.stats import qmc  # half a second to import, so only when points are needed
 

@@ -21,7 +21,7 @@ from ssem_jax.search.local import LocalSearch
 
 MOST_TABULATED = 20_000
 POINTS = 1 << 12
-_CONTENDERS, _CONTENDER_POINTS = 48, 1 << 16  # small regrets come from the best sets, so they get more points
+CONTENDERS, CONTENDER_POINTS = 48, 1 << 16  # small regrets come from the best sets, so they get more points
 _RESTARTS, _SEARCHES, _SEARCH_POINTS, _BEAM = 12, 2, 16, 10
 _DOSE_POINTS = 256
 
@@ -58,8 +58,8 @@ def find_best(truth: Truth, limits: Limits) -> Oracle:
         return _search(truth, limits)
     x = limits.table()
     values = truth(POINTS)(x)
-    contenders = top(legal_values(values, x, limits, None), min(_CONTENDERS, len(x)))
-    return best_of_all(values.at[contenders].set(truth(_CONTENDER_POINTS)(x[contenders])), limits)
+    contenders = top(legal_values(values, x, limits, None), min(CONTENDERS, len(x)))
+    return best_of_all(values.at[contenders].set(truth(CONTENDER_POINTS)(x[contenders])), limits)
 
 
 def best_of_all(values: Float[Array, " sets"], limits: Limits) -> Oracle:

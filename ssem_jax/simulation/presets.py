@@ -3,15 +3,18 @@
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from ssem_jax.checks import as_array, library
+from ssem_jax.control.compiler import is_outermost
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import while_loop
 from ssem_jax.keys import check_key
@@ -20,6 +23,8 @@ from ssem_jax.plugins import look_up
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.simulation.environment import Environment
+from ssem_jax.simulation.host_values import HostValues
+from ssem_jax.simulation.oracle import Oracle
 from ssem_jax.simulation.problem import Problem
 
 MOST_ATTEMPTS = 10_000
@@ -82,23 +87,54 @@ def _checked(name: Any, found: Any) -> Environment:
     return found
 
 
-@compiled
 def draw_problem(recipe: Recipe, key: PRNGKeyArray) -> Problem:
-    if recipe.filtered:
-        key = jax.random.fold_in(key, _first_nonlinear(recipe, key))
-    problem = Problem(draw_model(recipe, key), choose=recipe.choose, basis=recipe.kinds, noise_z=_NOISE_Z)
-    typical = problem.oracle.best / (1 if recipe.noise_of_whole_payoff else recipe.n_nodes)
-    return eqx.tree_at(lambda p: p.noise_y, problem, jnp.full(recipe.n_nodes, _NOISE_Y * typical))
+    """On the host, unless it is part of a user's JAX program."""
+    model, oracle = (_draw_on_host if is_outermost() else _draw_traced)(recipe, key)
+    noise_y = _NOISE_Y * (oracle.best / (1 if recipe.noise_of_whole_payoff else recipe.n_nodes))
+    model, oracle = jax.tree.map(as_array, (model, jax.tree.map(lambda part: part[None], oracle)))
+    problem = Problem(model, choose=recipe.choose, basis=recipe.kinds, noise_z=_NOISE_Z, noise_y=noise_y, oracle=False)
+    return eqx.tree_at(lambda whole: whole.oracles, problem, (oracle,))
+
+
+def _draw_on_host(recipe: Recipe, key: PRNGKeyArray) -> tuple[Model, Oracle]:
+    x = Limits(recipe.n_nodes, recipe.choose).super_arms()
+    for attempt in range(MOST_ATTEMPTS + 1):
+        parts = jax.device_get(_draw_parts(recipe, key, np.int32(attempt) if recipe.filtered else None))
+        model = jax.device_get(_assembled(recipe, *parts))
+        values = HostValues(model)
+        if not recipe.filtered or _differ_clearly(values(x, _FILTER_POINTS), values.at_means(x)):
+            break
+    return model, values.oracle(x)
+
+
+@compiled
+def _draw_traced(recipe: Recipe, key: PRNGKeyArray) -> tuple[Model, Oracle]:
+    def rejected(attempt: Array) -> Array:
+        model = _assembled(recipe, *_draw_parts(recipe, key, attempt))
+        return (attempt < MOST_ATTEMPTS) & ~is_clearly_nonlinear(model, recipe.choose)
+
+    attempt = while_loop(rejected, lambda attempt: attempt + 1, jnp.int32(0)) if recipe.filtered else None
+    model = _assembled(recipe, *_draw_parts(recipe, key, attempt))
+    return model, Problem(model, choose=recipe.choose).oracle
 
 
 def draw_model(recipe: Recipe, key: PRNGKeyArray) -> Model:
-    graph_key, signal_key = jax.random.split(key)
-    weights = draw_weights(recipe, graph_key)
-    graph = Graph.from_dense(basis(recipe.kinds), weights, cyclic=False)
+    """With no filter."""
+    return _assembled(recipe, *_draw_parts(recipe, key, None))
+
+
+@compiled
+def _draw_parts(recipe: Recipe, key: PRNGKeyArray, attempt: Int[ArrayLike, ""] | None) -> tuple[Array, signals.Laws]:
+    graph_key, signal_key = jax.random.split(key if attempt is None else jax.random.fold_in(key, attempt))
+    return draw_weights(recipe, graph_key), draw_signals(recipe, signal_key)
+
+
+def _assembled(recipe: Recipe, weights: Float[Array, "nodes nodes kinds"], laws: signals.Laws) -> Model:
+    graph, xp = Graph.from_dense(basis(recipe.kinds), weights, cyclic=False), library()
     expected = recipe.density * math.comb(recipe.n_nodes, 2)
     room = math.ceil(expected + 8 * math.sqrt(expected) + 1)
-    graph = eqx.tree_at(lambda g: (g.terms, g.count), graph, (graph.terms[:room], jnp.minimum(graph.count, room)))
-    return Model(graph, draw_signals(recipe, signal_key))
+    kept = jax.tree.map(xp.asarray, graph.terms)[:room], xp.minimum(graph.count, room)
+    return Model(eqx.tree_at(lambda g: (g.terms, g.count), graph, jax.tree.map(as_array, kept)), laws)
 
 
 def draw_weights(recipe: Recipe, key: PRNGKeyArray) -> Float[Array, "nodes nodes kinds"]:
@@ -123,14 +159,9 @@ def draw_signals(recipe: Recipe, key: PRNGKeyArray) -> signals.Laws:
 def is_clearly_nonlinear(model: Model, choose: int) -> Bool[Array, ""]:
     """Some super arm's payoff at the mean signals misses its mean payoff by a tenth of the best."""
     x = Limits(model.n_arms, choose).table()
-    values = Quadrature(_FILTER_POINTS)(model, x)
     at_means, _ = model.payoffs(x, model.signals.mean[:, None, None])
-    return jnp.abs(values - at_means[:, 0]).max() > 0.1 * values.max()
+    return _differ_clearly(Quadrature(_FILTER_POINTS)(model, x), at_means[:, 0])
 
 
-def _first_nonlinear(recipe: Recipe, key: PRNGKeyArray) -> Int[Array, ""]:
-    def rejected(attempt: Array) -> Array:
-        model = draw_model(replace(recipe, filtered=False), jax.random.fold_in(key, attempt))
-        return (attempt < MOST_ATTEMPTS) & ~is_clearly_nonlinear(model, recipe.choose)
-
-    return while_loop(rejected, lambda attempt: attempt + 1, jnp.int32(0))
+def _differ_clearly(values: Any, at_means: Any) -> Any:
+    return abs(values - at_means).max() > 0.1 * values.max()

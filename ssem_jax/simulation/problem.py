@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
-from ssem_jax.checks import floats, is_traced, refuse, whole
+from ssem_jax.checks import as_array, floats, is_traced, refuse, whole
 from ssem_jax.control.arrays import either, pushed
 from ssem_jax.control.entry import entry_point
 from ssem_jax.keys import from_words, key_words
@@ -83,7 +83,7 @@ class Problem(Environment):
     ) -> None:
         arms, nodes = model.n_arms, model.n_nodes
         phases = sorted({0: model, **{whole("a change's round", at): m for at, m in (changes or {}).items()}}.items())
-        self.starts, self.models = jnp.array([at for at, _ in phases], jnp.int32), tuple(m for _, m in phases)
+        self.starts, self.models = as_array([at for at, _ in phases], np.int32), tuple(m for _, m in phases)
         self.task = Task(arms, choose, **{"wiring": model.wiring, "payoff": model.payoff, **told})  # type: ignore[arg-type]
         self.noise_z = floats("the noise on z", noise_z, shape=(arms,), least=0)
         self.noise_y = floats("the noise on y", noise_y, shape=(nodes,), least=0)

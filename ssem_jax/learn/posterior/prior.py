@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_float
+from ssem_jax.control.entry import compiled
 from ssem_jax.learn.posterior.dictionary import Dictionary
 from ssem_jax.learn.posterior.sampler import SweepPrior
 from ssem_jax.model import Graph, Wiring
@@ -52,6 +53,7 @@ class Prior(eqx.Module):
         return SweepPrior(pair, self.term.reshape(nodes, -1), mean, spread, sign)
 
 
+@compiled
 def make_prior(wiring: Wiring, n_arms: int, dictionary: Dictionary, expert: Expert | None) -> Prior:
     nodes = wiring.n_nodes(n_arms)
     graph_nodes = nodes + wiring.payoff_node
