@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ssem_jax.control.garbage import collecting_rarely
+
 if TYPE_CHECKING:
     from ssem_jax.api import *  # noqa: F403
 else:
@@ -10,7 +12,8 @@ else:
     def __getattr__(name: str) -> Any:
         """The engine is imported at its first use, so that the log readers and `ssem --help` go without JAX."""
         if name == "__all__" or not name.startswith("_"):
-            api = import_module("ssem_jax.api")
+            with collecting_rarely():
+                api = import_module("ssem_jax.api")
             globals().update({each: getattr(api, each) for each in api.__all__}, __all__=api.__all__)
         if name not in globals():
             raise AttributeError(f"module 'ssem_jax' has no attribute {name!r}")

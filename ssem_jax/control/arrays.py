@@ -2,20 +2,40 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 State = TypeVar("State")
 
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_UNROLLED = 24
 
 
 def either(flag: Bool[Array, ""], chosen: State, otherwise: State) -> State:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+def at(array: Shaped[Array, "rows *rest"], index: Int[Array, "*places"]) -> Shaped[Array, "..."]:
+    """`array[index]`, without the code that wraps a negative index. Only a single one may lie past the end."""
+    if index.ndim == 0:
+        return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return array.at[index].get(**IN_RANGE)
+
+
+def along_rows(table: Shaped[Array, "rows columns *rest"], index: Int[Array, "rows places"]) -> Array:
+    """Each row's entries at its own indices, which are in range."""
+    return jax.vmap(at)(table, index)
+
+
+def with_row(
+    array: Shaped[Array, "rows *rest"], index: Int[Array, ""], row: Shaped[Array, "*rest"], axis: int = 0
+) -> Shaped[Array, "rows *rest"]:
+    """`array.at[index].set(row)`, for an index that is not negative, and not by way of a scatter."""
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, axis % array.ndim, allow_negative_indices=False)
 
 
 def zeros_like_result(function: Callable[[], State]) -> State:

@@ -1,8 +1,5 @@
 """How the programs that users start from Python are compiled."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 
 import jax
@@ -34,15 +31,3 @@ def _accepted(wanted: Options) -> Options:
     except jax.errors.JaxRuntimeError:
         return ()
     return wanted
-
-
-@contextmanager
-def without_garbage_collection() -> Iterator[None]:
-    """Tracing makes millions of objects and few cycles."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 
 from ssem_jax.control import compiler
+from ssem_jax.control.garbage import collecting_rarely
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -42,7 +43,7 @@ def compiled(function: Function) -> Function:
     def call(*arguments: Any, **keywords: Any) -> Any:
         if not compiler.is_outermost():
             return jitted(())(*arguments, **keywords)
-        with compiler.without_garbage_collection():
+        with collecting_rarely():
             return jitted(compiler.options())(*arguments, **keywords)
 
     call.lower = lambda *arguments, **keywords: jitted(compiler.options()).lower(*arguments, **keywords)  # type: ignore[attr-defined]

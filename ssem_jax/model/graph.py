@@ -12,10 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_array, as_float, floats, is_traced, library
+from ssem_jax.control.arrays import at
 from ssem_jax.control.loops import fori_loop
 from ssem_jax.model.bases import Basis
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, evaluate
 from ssem_jax.record import Record
+
+_MOST_PRODUCTS = 1 << 22  # up to here, a matrix product is quicker than a scatter, which goes term by term
 
 
 class Terms(Record):
@@ -32,6 +35,9 @@ class Terms(Record):
 
     def __getitem__(self, index: Any) -> "Terms":
         return jax.tree.map(lambda column: column[index], self)
+
+    def take(self, index: Int[Array, "*places"]) -> "Terms":
+        return jax.tree.map(lambda column: at(column, index), self)
 
     def curve(self, shapes: tuple[Shape, ...], u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
         """Each term at `u`, before its value at zero is taken off."""
@@ -183,15 +189,18 @@ def _solving_order(
     loop = xp.where(xp.diagonal(reach), xp.argmax(reach & reach.T, 1), -1).astype(np.int32)
     rank = xp.where(live, (depth * (n_nodes + 1) + loop)[terms.target], (n_nodes + 2) ** 2)
     order = xp.lexsort((terms.target, rank)).astype(np.int32)
-    return terms[order], order, live.sum(dtype=np.int32), loop
+    return terms[order] if xp is np else terms.take(order), order, live.sum(dtype=np.int32), loop
 
 
 def adjacency(terms: Terms, live: Bool[Array, " terms"], n_nodes: int) -> Bool[Array, "nodes nodes"]:
-    if not isinstance(live, np.ndarray):
+    if isinstance(live, np.ndarray):
+        edges, kept = np.zeros((n_nodes, n_nodes), bool), live & (terms.source < n_nodes)
+        edges[terms.target[kept], terms.source[kept]] = True
+        return edges
+    if n_nodes**2 * len(live) > _MOST_PRODUCTS:
         return jnp.zeros((n_nodes, n_nodes), bool).at[terms.target, terms.source].max(live, mode="drop")
-    edges, kept = np.zeros((n_nodes, n_nodes), bool), live & (terms.source < n_nodes)
-    edges[terms.target[kept], terms.source[kept]] = True
-    return edges
+    into, out_of = (end == jnp.arange(n_nodes)[:, None] for end in (terms.target, terms.source))
+    return jnp.matmul(as_float(into & live), as_float(out_of).T, precision="highest") > 0
 
 
 def ancestors(adjacency: Bool[Array, "nodes nodes"]) -> Bool[Array, "nodes nodes"]:

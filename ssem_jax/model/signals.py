@@ -9,17 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 from ssem_jax.checks import as_array, as_float, floats, is_traced, library
-from ssem_jax.control.arrays import sum_along_rows
+from ssem_jax.control.arrays import along_rows, sum_along_rows
 
 KINDS = ("normal", "uniform", "arcsine", "discrete")
 Rule = tuple[Float[Array, "arms knots"], Float[Array, "arms knots"]]
 
 _KNOTS = 64
 _NORMAL_REACH = 10.0
+
+
+def normal_quantile(u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """For `u` on a grid no finer than the float's epsilon, where it equals `ndtri` with a quarter of the code."""
+    return 2**0.5 * jax.lax.erf_inv(2 * u - 1)
 
 
 class Signals(eqx.Module):
@@ -73,7 +78,7 @@ class Laws(Signals):
 
         def of(kind: str) -> Array:
             if kind == "normal":
-                return jnp.clip(centre + spread * ndtri(u), self.low[:, None], self.high[:, None])
+                return jnp.clip(centre + spread * normal_quantile(u), self.low[:, None], self.high[:, None])
             if kind == "uniform":
                 return centre + spread * (2 * u - 1)
             if kind == "arcsine":
@@ -149,7 +154,7 @@ class Quantiles(Signals):
         knots = self.table.shape[1]
         place = u * knots - 0.5
         left = jnp.clip(jnp.floor(place).astype(int), 0, knots - 2)
-        below, above = (jnp.take_along_axis(self.table, index, axis=1) for index in (left, left + 1))
+        below, above = (along_rows(self.table, index) for index in (left, left + 1))
         return below + (place - left) * (above - below)
 
     def rule(self) -> Rule:

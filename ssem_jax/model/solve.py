@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import sum_of_rows
+from ssem_jax.control.arrays import at, sum_of_rows, with_row
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.lanes import across_lanes
 from ssem_jax.control.loops import fori_loop, when, while_loop
@@ -88,15 +88,15 @@ class _System(eqx.Module):
         def visit(first: Array, end: Array, values: Array) -> Array:
             def add_term(step: Array, values: Array) -> Array:
                 index = first + step
-                term = terms[index]
-                incoming = term.curve(graph.shapes, values[term.source]) - at_zero[index]
+                term = terms.take(index)
+                incoming = term.curve(graph.shapes, at(values, term.source)) - at(at_zero, index)
                 if self.gate is not None:
-                    incoming *= self.gate[term.target]
-                so_far = before = values[term.target]
+                    incoming *= at(self.gate, term.target)
+                so_far = before = at(values, term.target)
                 if graph.cyclic:
-                    so_far = jnp.where(opens_node[index], self.base[term.target], before)
+                    so_far = jnp.where(at(opens_node, index), at(self.base, term.target), before)
                 row = jnp.where(index < end, so_far + incoming, before)
-                return jax.lax.dynamic_update_index_in_dim(values, row, term.target, 0)
+                return with_row(values, term.target, row)
 
             return fori_loop(across_lanes(end - first), add_term, values)
 
@@ -109,13 +109,14 @@ class _System(eqx.Module):
         def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             """One pass over a stretch: the terms of one loop, or those between two loops."""
             first, sweeps, values, before, ok = carry
-            end = jnp.where((places > first) & (loop != loop[first]), places, graph.count).min()
-            looped = (first < end) & (loop[first] >= 0)
+            own = at(loop, first)
+            end = jnp.where((places > first) & (loop != own), places, graph.count).min()
+            looped = (first < end) & (own >= 0)
             values = visit(first, end, values)
 
             def probe(step: Array, sums: Array) -> Array:
                 # An uneven mix of the loop's nodes stands for them all, which saves a copy of every node.
-                value = jnp.where(first + step < end, values[terms.target[first + step]], 0)
+                value = jnp.where(first + step < end, at(values, at(terms.target, first + step)), 0)
                 return sums + jnp.stack([value * (1 + step * 0.618 % 1), jnp.abs(value)])
 
             mix, size = fori_loop(across_lanes(looped * (end - first)), probe, jnp.zeros((2, *columns)))

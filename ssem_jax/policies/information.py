@@ -17,6 +17,7 @@ from ssem_jax.protocols.policy import LEADERS, Policy, Situation, decide
 from ssem_jax.protocols.scorer import Score, Sets
 from ssem_jax.protocols.search import best_distinct, legal_values, top
 from ssem_jax.record import Record
+from ssem_jax.search.enumeration import Enumeration
 
 _SWAPS = 10
 _HORIZON = 2000.0  # the rounds to come are taken to be this many, or as many as have passed
@@ -86,10 +87,12 @@ class Information(Policy):
 
     def _plan(self, key: PRNGKeyArray, situation: Situation, last: Plan) -> Plan:
         model, limits, screen = situation.model(), situation.limits, self.screen(key, situation)
+        crowded = limits.n_arms > _SWAPS + limits.choose
+        if isinstance(situation.search, Enumeration) and not crowded:  # the swaps are among the sets that it scores
+            screen = _tabulated(screen, limits)
         x = situation.shortlist(key, screen, _leaders(last, limits))
         leader = jnp.where(last.fresh, x[0], x[LEADERS])
         # Where not every arm can have a rival, a posterior draw gives each its turn.
-        crowded = limits.n_arms > _SWAPS + limits.choose
         swaps = _swaps(leader, situation.rough.score(key, situation.draw(key)) if crowded else screen, situation)
         x = jnp.concatenate([x, swaps])
         value, slopes = situation.scorer.with_slopes(model, x, key=key, context=situation.context)
@@ -119,6 +122,12 @@ class Information(Policy):
         part = jnp.sqrt(by_arm[rival, jnp.arange(len(counts))])
         bonus = _SOFTENING * part * jnp.log1p(horizon * saving[rival] * part / (counts + 1) / _SOFTENING)
         return value + (_observed(situation, plan.x) * jnp.minimum(bonus, gap[rival] + _BEYOND_GAP * part)).sum(1)
+
+
+def _tabulated(score: Score, limits: Limits) -> Score:
+    """Looks sets up. One with too many arms gets another's value."""
+    values = score(limits.table())
+    return lambda x: values.at[limits.index(x)].get(mode="clip", wrap_negative_indices=False)
 
 
 def _leaders(plan: Plan, limits: Limits) -> Sets:

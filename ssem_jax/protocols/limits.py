@@ -127,13 +127,17 @@ class Limits(eqx.Module):
         x = jnp.asarray(self.super_arms())
         return x if x.size <= _MOST_FOLDED else jax.lax.optimization_barrier(x)
 
-    def index(self, x: Bool[Array, " arms"]) -> Int[Array, ""]:
+    def index(self, x: Bool[Array, "*sets arms"]) -> Int[Array, "*sets"]:
         """The row of `x` in `super_arms()`."""
-        sizes = range(self.choose + 1)
-        binomials = jnp.array([[math.comb(arm, k) for k in sizes] for arm in range(self.n_arms + 1)], jnp.int32)
-        smaller = jnp.cumsum(binomials[-1]) - binomials[-1]
-        within = binomials[jnp.arange(self.n_arms), jnp.cumsum(x)]
-        return smaller[x.sum()] + jnp.where(x, within, 0).sum()
+        # A set's k-th arm passes all sets of k - 1 arms, and those of k arms that lie before it.
+        sizes, arms = range(self.choose), self.n_arms
+        passed = np.array(
+            [[math.comb(arms, k) + math.comb(arm, k + 1) for k in sizes] for arm in range(arms)], np.int32
+        )
+        is_kth = x[..., None] & (
+            jnp.cumsum(x, -1, jnp.int32)[..., None] == np.arange(1, self.choose + 1, dtype=np.int32)
+        )
+        return jnp.where(is_kth, passed, 0).sum((-2, -1))
 
 
 @lru_cache(maxsize=8)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ssem_jax.control.arrays import IN_RANGE, at, with_row
 from ssem_jax.control.loops import fori_loop, repeat, scan
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.score import multi_indices, series
@@ -87,17 +88,19 @@ class Packed(Corners):
     n_arms: int = eqx.field(static=True)
 
     def store(self, table: Float[Array, "terms sets"], x: Bool[Array, "sets arms"]) -> Any:
-        places, by_support = _places(self.n_arms, self.variables, self.degree)
+        places, by_support, ungrouped = _places(self.n_arms, self.variables, self.degree)
         table = jnp.pad(table, ((0, 1), (0, 0)))
-        live = jnp.zeros(len(places) - 1, bool)
-        for terms, own, columns in by_support:
-            live = live.at[terms].set((_take(table, (own, columns)) != 0).any(0))
-        order = jnp.flatnonzero(live, size=-(-len(live) // _BLOCK) * _BLOCK, fill_value=len(live))
-        order, blocks = order.astype(jnp.int32).reshape(-1, _BLOCK), -(-live.sum(dtype=jnp.int32) // _BLOCK)
+        live = jnp.concatenate([(_take(table, held) != 0).any(0) for held in by_support])
+        so_far = jnp.cumsum(_take(live, ungrouped), dtype=jnp.int32)
+        order = jnp.searchsorted(so_far, 1 + np.arange(-(-len(live) // _BLOCK) * _BLOCK, dtype=np.int32))
+        order, blocks = (
+            order.astype(jnp.int32).reshape(-1, _BLOCK),
+            jax.lax.div(so_far[-1] + _BLOCK - 1, np.int32(_BLOCK)),
+        )
 
         def copy_block(block: Array, rows: Array) -> Array:
-            own = jnp.asarray(places)[order[block]]
-            return rows.at[block].set(jnp.take_along_axis(table, own, 0, mode="promise_in_bounds"))
+            own = at(jnp.asarray(places), at(order, block)).astype(jnp.int32)
+            return with_row(rows, block, jnp.take_along_axis(table, own, 0, **IN_RANGE))
 
         rows = repeat(blocks, copy_block, jnp.zeros((*order.shape, len(x))), len(order))
         factors = jnp.asarray(multi_indices.factors(self.n_arms, self.degree))
@@ -108,12 +111,9 @@ class Packed(Corners):
         ends, flat = jnp.stack([end.ravel() for end in intervals], 1), rows.reshape(-1, rows.shape[2])
 
         def add_block(block: Array, total: Array) -> Array:
-            low, high = product([factor.T for factor in _take(ends, factors[block])])
+            low, high = product([factor.T for factor in _take(ends, at(factors, block))])
             # Row by row, the reads fuse with the sum. A whole block would be copied first.
-            block_rows = [
-                jax.lax.dynamic_index_in_dim(flat, block * _BLOCK + k, keepdims=False, allow_negative_indices=False)
-                for k in range(_BLOCK)
-            ]
+            block_rows = [at(flat, block * _BLOCK + k) for k in range(_BLOCK)]
             return series.total(
                 [total, *(_best(sign * row, *span) for row, *span in zip(block_rows, low, high, strict=True))]
             )
@@ -133,7 +133,7 @@ class SharedTree(Corners):
         return jnp.ones_like(x[:1])
 
     def store(self, table: Float[Array, "terms 1"], x: Bool[Array, "sets arms"]) -> Any:
-        index, sets = jax.vmap(Limits(self.variables, self.choose).index), len(x)
+        index, sets = Limits(self.variables, self.choose).index, len(x)
         support = jnp.asarray(multi_indices.exponents(self.variables, self.degree) > 0)
         owner = jnp.where(support.sum(1) <= self.choose, index(support), sets)
         parents = jax.lax.map(lambda arm: index(x & ~arm), jnp.eye(self.variables, dtype=bool))
@@ -155,24 +155,28 @@ def _best(coefficient: Array, low: Array, high: Array) -> Array:
 
 
 def _take(values: Float[Array, "*values"], index: Any) -> Float[Array, "*shape"]:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[index].get(**IN_RANGE)
 
 
 @lru_cache(maxsize=8)
-def _places(n_arms: int, choose: int, degree: int) -> tuple[Int[np.ndarray, "rows sets"], list[tuple[np.ndarray, ...]]]:
+def _places(
+    n_arms: int, choose: int, degree: int
+) -> tuple[Int[np.ndarray, "rows sets"], list[tuple[np.ndarray, ...]], Int[np.ndarray, " rows"]]:
     """The table's row for each multi-index over all arms, or one past its end. A last row is all absent.
 
-    Also the rows and columns without the absent ones, for each group of rows that have equally many.
+    Also the rows and columns without the absent ones, for each group of rows that have equally many; and each
+    row's place among the groups' rows.
     """
     sets, powers = Limits(n_arms, choose).super_arms(), multi_indices.exponents(choose, degree)
     row_of = {tuple(alpha): row for row, alpha in enumerate(multi_indices.exponents(n_arms, degree).tolist())}
-    places = np.full((len(row_of) + 1, len(sets)), len(powers), np.int32)
+    places = np.full((len(row_of) + 1, len(sets)), len(powers), np.min_scalar_type(len(powers)))
     for column, x in enumerate(sets):
         own = np.flatnonzero(~powers[:, x.sum() :].any(1))
         spread = np.zeros((len(own), n_arms), int)
         spread[:, x] = powers[own, : x.sum()]
         places[[row_of[tuple(alpha)] for alpha in spread.tolist()], column] = own
-    held = (places[:-1] < places[-1]).sum(1)
-    groups = {count: np.flatnonzero(held == count).astype(np.int32) for count in set(held) - {0}}
-    columns = [(rows, np.argsort(places[rows], axis=1)[:, :count].T.astype(np.int32)) for count, rows in groups.items()]
-    return places, [(rows, places[rows, own], own) for rows, own in columns]
+    held = np.maximum((places[:-1] < places[-1]).sum(1), 1)
+    groups = {count: np.flatnonzero(held == count) for count in set(held)}
+    columns = [(rows, np.argsort(places[rows], axis=1, kind="stable")[:, :count].T) for count, rows in groups.items()]
+    by_support = [(places[rows, own].astype(np.int32), own.astype(np.int32)) for rows, own in columns]
+    return places, by_support, np.argsort(np.concatenate(list(groups.values()))).astype(np.int32)

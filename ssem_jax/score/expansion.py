@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import in_chunks
+from ssem_jax.control.arrays import at, in_chunks, with_row
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import fori_loop, repeat
 from ssem_jax.model import Graph, Model, Wiring
@@ -115,7 +115,7 @@ def implicit_series(model: Model, point: Point, degree: int) -> Series:
         pushed = _apply(jacobian[nodes:], point.dz)
     first = _apply(resolvent, pushed)
     is_straight = jnp.array([shape == power(1) for shape in graph.shapes])
-    curved = graph.live & ~is_straight[graph.terms.shape]
+    curved = graph.live & ~at(is_straight, graph.terms.shape)
     parts = [jnp.concatenate([first, point.dz]) if wiring.gains else first]
 
     def next_order(effect: Float[Array, "nodes rows sets"], reached: Array | None = None) -> Array:
@@ -152,15 +152,19 @@ class _Edges(eqx.Module):
     gate: Float[Array, "nodes sets"] | None
 
     def slopes(self, index: Int[Array, ""], live: Array, degree: int) -> tuple[Terms, Float[Array, "degree sets"]]:
-        term = self.graph.terms[index]
-        slopes = series.derivatives(lambda u: term.curve(self.graph.shapes, u), self.sources[term.source], degree)
-        return term, jnp.where(live, jnp.stack(slopes[1:]), 0) * (1 if self.gate is None else self.gate[term.target])
+        term = self.graph.terms.take(index)
+        slopes = series.derivatives(lambda u: term.curve(self.graph.shapes, u), at(self.sources, term.source), degree)
+        return term, jnp.where(live, jnp.stack(slopes[1:]), 0) * (
+            1 if self.gate is None else at(self.gate, term.target)
+        )
 
 
 def _add_slope(index: Array, live: Array, jacobian: Float[Array, "sources nodes sets"], edges: _Edges) -> Array:
     term, slopes = edges.slopes(index, live, 1)
     place = (term.source, term.target, jnp.zeros_like(term.source))
-    return jax.lax.dynamic_update_slice(jacobian, (jacobian[place[:2]] + slopes)[None], place)
+    return jax.lax.dynamic_update_slice(
+        jacobian, (at(at(jacobian, term.source), term.target) + slopes)[None], place, allow_negative_indices=False
+    )
 
 
 def _add_bend(
@@ -168,17 +172,17 @@ def _add_bend(
 ) -> Array:
     edges, effect, reached, parts = known
     term, slopes = edges.slopes(index, live, len(parts) + 1)
-    bend = series.bend(list(slopes), [part[term.source] for part in parts])
+    bend = series.bend(list(slopes), [at(part, term.source) for part in parts])
     if reached is None:
-        return so_far + effect[term.target][:, None] * bend
-    return _over_wanted(_add_to_row, reached[term.target], so_far, (effect[term.target], bend))
+        return so_far + at(effect, term.target)[:, None] * bend
+    return _over_wanted(_add_to_row, at(reached, term.target), so_far, (at(effect, term.target), bend))
 
 
 def _add_to_row(
     row: Array, live: Array, so_far: Float[Array, "rows monomials sets"], known: tuple[Array, Array]
 ) -> Array:
     effect, bend = known
-    return jax.lax.dynamic_update_index_in_dim(so_far, so_far[row] + live * effect[row] * bend, row, 0)
+    return with_row(so_far, row, at(so_far, row) + live * at(effect, row) * bend)
 
 
 def _over_wanted(add: Callable[..., Array], wanted: Bool[Array, " items"], start: Array, known: Any) -> Array:
@@ -204,8 +208,8 @@ def _resolvent(jacobian: Float[Array, "nodes nodes sets"], cyclic: bool) -> Floa
 def _apply(matrix: Float[Array, "sources nodes sets"], part: Float[Array, "sources variables sets"]) -> Array:
     """A product of small matrices for each set. A batched `matmul` would move the long axis to the front."""
     start = jnp.zeros((matrix.shape[1], *part.shape[1:]))
-    return fori_loop(len(part), lambda j, total: total + matrix[j][:, None] * part[j], start)
+    return fori_loop(len(part), lambda j, total: total + at(matrix, j)[:, None] * at(part, j), start)
 
 
 def _weigh(weights: Float[Array, " nodes"], rows: Float[Array, "nodes *rest"]) -> Float[Array, "*rest"]:
-    return fori_loop(len(rows), lambda j, total: total + weights[j] * rows[j], jnp.zeros_like(rows[0]))
+    return fori_loop(len(rows), lambda j, total: total + at(weights, j) * at(rows, j), jnp.zeros_like(rows[0]))

@@ -3,17 +3,17 @@
 import abc
 from collections.abc import Callable
 from functools import lru_cache, partial
+from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
 from ssem_jax.checks import as_float, floats, whole
-from ssem_jax.control.arrays import in_chunks, sum_along_rows
+from ssem_jax.control.arrays import at, in_chunks, sum_along_rows
 from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.model import Model
 from ssem_jax.model.signals import Laws
@@ -101,14 +101,14 @@ class Quadrature(_Averaging):
         cells = jnp.asarray(sobol_cells(arms + (0 if model.noise is None else len(model.noise)), self.points))
         cells = jax.lax.optimization_barrier(cells)  # or XLA works out every quantile in its slow interpreter
         if key is not None:
-            cells ^= jax.random.bits(key, (len(cells), 1), jnp.uint32) % self.points
+            cells ^= jax.random.bits(key, (len(cells), 1), jnp.uint32) & (self.points - 1)
         u = (as_float(cells) + 0.5) / self.points
         b = _matched(model.signals.quantile(u[:arms]), model.signals.mean, model.signals.variance)[:, None]
         outside = None if context is None else model.wiring.padded(as_float(context))[:, None, None]
         if model.noise is not None:
             # Every dimension visits the same midpoints, so their normal scores are constants.
-            scores = ndtri((jnp.arange(self.points) + 0.5) / self.points)
-            noise = (model.noise[:, None] * (scores / scores.std())[cells[arms:]])[:, None]
+            scores = np.array([NormalDist().inv_cdf((cell + 0.5) / self.points) for cell in range(self.points)])
+            noise = (model.noise[:, None] * at(as_float(scores / scores.std()), cells[arms:]))[:, None]
             outside = noise if outside is None else outside + noise
 
         def outcomes(x: Sets) -> Outcomes:

@@ -17,6 +17,7 @@ from ssem_jax.keys import from_words, key_words
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.sem import Outcome
+from ssem_jax.model.signals import normal_quantile
 from ssem_jax.protocols.task import Task, Told
 from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment, Played
@@ -166,7 +167,7 @@ class Problem(Environment):
             jax.random.fold_in(from_words(state.key), state.round), (sizes[-1],), minval=eps, maxval=1 - eps
         )
         u_signal, u_seen, u_context, u_slot, u_normal = jnp.split(u, sizes[:4])
-        on_z, on_y, inside = jnp.split(jax.scipy.special.ndtri(u_normal), [arms, arms + nodes])
+        on_z, on_y, inside = jnp.split(normal_quantile(u_normal), [arms, arms + nodes])
         context, exposure = self.context(state), self.task.wiring.exposure(x)
 
         def respond(phase: int) -> tuple[Array, Outcome]:
@@ -198,6 +199,8 @@ class Problem(Environment):
         return jnp.zeros((), jnp.int32) if self.contexts is None else (u * len(self.contexts)).astype(jnp.int32)
 
     def _in_phase(self, state: ProblemState, function: Callable[[int], Result]) -> Result:
+        if len(self.models) == 1:
+            return function(0)
         phase = (state.round >= self.starts).sum() - 1
         return jax.lax.switch(phase, [partial(function, index) for index in range(len(self.models))])
 

@@ -93,7 +93,7 @@ class Design(eqx.Module):
 
         def sweep(_: Array, sources: Array) -> Array:
             guess = jnp.clip(self.incoming(weights, sources) + intercept[:, None] + rows.given, -reach, reach)
-            return sources.at[:nodes].set(jnp.where(rows.seen[:nodes], sources[:nodes], guess))
+            return jnp.concatenate([jnp.where(rows.seen[:nodes], sources[:nodes], guess), sources[nodes:]])
 
         return repeat(nodes * ~rows.seen.all(), sweep, rows.sources, nodes)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ssem_jax.control.arrays import with_row
 from ssem_jax.control.loops import when
 from ssem_jax.learn.fit.design import Design, Row, Weights
 from ssem_jax.learn.fit.joint import JointFit
@@ -19,7 +20,7 @@ from ssem_jax.protocols.forgetting import Forgetting, Window
 from ssem_jax.record import Record
 
 _BUFFER = 128
-_CHECKPOINTS_PER_DOUBLING, _LONGEST_WAIT, _LONGEST_WAIT_IN_DRIFT = 16, 128, 8
+_CHECKPOINTS_PER_DOUBLING, _LONGEST_WAIT, _LONGEST_WAIT_IN_DRIFT = 16, 128, 8  # powers of two
 _SURPRISE_ALLOWED, _SURPRISE_LIMIT = 6.0, 40.0  # in residual variances: per round, and summed past that
 _ROWS_BEFORE_WATCHING = 20
 _WATCH_MARGIN = 1.5  # residuals vary with the super arm, which is no change of the graph
@@ -87,14 +88,16 @@ class GraphLearner(eqx.Module):
     ) -> tuple[GraphState, Bool[Array, ""], Bool[Array, ""]]:
         """Take one row. Also says whether the graph was fitted again, and whether a change was detected."""
         state, changed = self._check_residuals(state, row, now)
-        slot = state.updates % self._capacity
-        rows = jax.tree.map(lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, slot, -1), state.rows, row)
+        slot = jax.lax.rem(state.updates, jnp.int32(self._capacity))
+        rows = jax.tree.map(lambda kept, new: with_row(kept, slot, new, -1), state.rows, row)
         state = replace(state, rows=rows, updates=state.updates + 1, fresh=state.fresh + row.usable)
         updates, longest = state.updates, _LONGEST_WAIT if self.drift is None else _LONGEST_WAIT_IN_DRIFT
-        wait = 1 << (31 - jax.lax.clz(jnp.clip(updates // _CHECKPOINTS_PER_DOUBLING, 1, longest)))
-        scheduled = (updates > (1 + self.growth) * state.scheduled_at) & ((updates % wait == 0) | (self.growth == 0))
+        wait = 1 << (31 - jax.lax.clz(jnp.clip(jax.lax.div(updates, jnp.int32(_CHECKPOINTS_PER_DOUBLING)), 1, longest)))
+        scheduled = (updates > (1 + self.growth) * state.scheduled_at) & (
+            (updates & (wait - 1) == 0) | (self.growth == 0)
+        )
         asks = (state.fresh > self.growth * state.fitted.count) | (state.surprise > _SURPRISE_LIMIT)
-        due, full = scheduled | ((updates % longest == 0) & asks.any()), slot == self._capacity - 1
+        due, full = scheduled | ((updates & (longest - 1) == 0) & asks.any()), slot == self._capacity - 1
         state = replace(state, scheduled_at=jnp.where(scheduled, updates, state.scheduled_at))
         taken = when(due | full, lambda state: self._take_stock(state, now, due, full), state)
         # Taken from outside the branch, the clock stays one number for the whole batch.

@@ -77,7 +77,7 @@ class JointFit(eqx.Module):
                 evidence = found.evidence.reshape(origin.shape).sum(2) + (origin != 0).any(2)
                 strength = jnp.where(required, jnp.inf, jnp.maximum(evidence, 1e-20))
                 looped = weakest_in_a_loop(jnp.where(present & ~dropped, strength, 0)[:, :nodes])
-                dropped = dropped.at[:, :nodes].max(looped)
+                dropped = dropped | jnp.pad(looped, ((0, 0), (0, design.n_sources - nodes)))
             return passes + 1, allowed & ~dropped, jnp.where(dropped[..., None], 0, weights), dropped.any()
 
         first = (jnp.int32(0), allowed, start, jnp.bool(True))

@@ -54,7 +54,9 @@ class MomentState(Record):
 
     @property
     def moments(self) -> Float[Array, "orders arms"]:
-        return (self.sums.value[:-2] / jnp.where(self.count > 0, self.count, 1)).at[0].set(1)
+        return jnp.pad(
+            self.sums.value[1:-2] / jnp.where(self.count > 0, self.count, 1), ((1, 0), (0, 0)), constant_values=1
+        )
 
     @property
     def mean(self) -> Float[Array, " arms"]:
@@ -131,7 +133,9 @@ class Moments(eqx.Module):
         binomials = np.array([[math.comb(p, k) for k in orders] for p in orders], shifts.dtype)
         gaps = np.abs(np.subtract.outer(orders, orders))
         moved = (binomials[..., None] * shifts[gaps] * state.sums.value[:-2]).sum(1)
-        return replace(state, centre=centre, sums=Compensated(state.sums.value.at[:-2].set(moved), state.sums.lost))
+        return replace(
+            state, centre=centre, sums=Compensated(jnp.concatenate([moved, state.sums.value[-2:]]), state.sums.lost)
+        )
 
     def unplayed(self, state: MomentState, flag: Bool[Array, ""]) -> MomentState:
         """If `flag`, forget the plays, so that the external bound asks for data on the graph again."""

@@ -26,7 +26,6 @@ _BOUNDED_LOG_ODDS = -4.0
 _ODD_ARMS, _ODD_DENSITY = 0.05, 0.15  # the share of arms that are unlike the rest, and the density of their statistics
 
 
-@jax.jit  # one plan asks for it several times, and so traces it once
 def sharpened(count: PerArm, mean: PerArm, variance: PerArm, low: PerArm, high: PerArm) -> tuple[PerArm, PerArm]:
     """Each arm's mean, and its variance as a share of the plain mean's. Other laws keep the plain mean."""
     usable = (count >= _SIZES[0]) & (high > low) & jnp.isfinite(high - low) & (variance > 0)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import sum_along_rows
+from ssem_jax.control.arrays import at, sum_along_rows, with_row
 from ssem_jax.control.loops import repeat
 from ssem_jax.model import Graph
 from ssem_jax.record import Record
@@ -58,26 +58,28 @@ class Denoised(eqx.Module):
 def denoise(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> Denoised:
     terms, nodes, at_zero = graph.terms, graph.n_nodes, graph.at_zero()
     seen = ~jnp.isnan(evidence.y)
+    by_node = [evidence.y, seen, evidence.direct, evidence.direct_variance, evidence.gate]
+    by_node += [each[:, None] for each in (graph.intercept, noise.model, noise.observation)]
 
-    def correct(node: Array | slice, incoming: Array, variance: Array) -> tuple[Array, Array, Array, Array]:
-        gate = evidence.gate[node]
-        predicted = evidence.direct[node] + gate * (incoming + graph.intercept[node, None])
-        inherited = evidence.direct_variance[node] + gate * variance
-        own, on_y = gate * noise.model[node, None], noise.observation[node, None]
-        residual, spread = jnp.where(seen[node], evidence.y[node] - predicted, 0), inherited + own + on_y
-        # A residual that no noise explains is the graph's mistake. Handed down, it would spoil every descendant's fit.
-        gain = jnp.where(
-            residual**2 > _UNEXPLAINED**2 * spread,
-            1,
-            jnp.where(seen[node], (inherited + own) / spread, 0),
+    def correct(node: Array | None, incoming: Array, variance: Array) -> tuple[Array, Array, Array, Array]:
+        y, seen, direct, direct_variance, gate, intercept, model, on_y = (
+            by_node if node is None else (at(each, node) for each in by_node)
         )
+        predicted, inherited, own = (
+            direct + gate * (incoming + intercept),
+            direct_variance + gate * variance,
+            gate * model,
+        )
+        residual, spread = jnp.where(seen, y - predicted, 0), inherited + own + on_y
+        # A residual that no noise explains is the graph's mistake. Handed down, it would spoil every descendant's fit.
+        gain = jnp.where(residual**2 > _UNEXPLAINED**2 * spread, 1, jnp.where(seen, (inherited + own) / spread, 0))
         error = (1 - gain) ** 2 * (inherited + own) + gain**2 * on_y
         return predicted + gain * residual, error, residual, inherited
 
     # Until its terms are reached, a node in a loop stands at its observation.
     zero = jnp.zeros_like(evidence.y)
-    value, *rest = correct(slice(None), zero, zero)
-    has_terms = jnp.zeros(nodes, bool).at[terms.target].max(graph.live)[:, None] & seen
+    value, *rest = correct(None, zero, zero)
+    has_terms = ((terms.target == jnp.arange(nodes)[:, None]) & graph.live).any(1, keepdims=True) & seen
     table = jnp.stack([jnp.where(has_terms, evidence.y, value), *rest], 1)
     table = jnp.concatenate([table, jnp.stack([evidence.inputs, *[evidence.input_variance] * 3], 1)])
 
@@ -89,17 +91,17 @@ def denoise(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> D
 
     def add_term(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, slopes, (incoming, variance, slope) = carry
-        index, live = step % jnp.maximum(graph.count, 1), step < steps
-        term = terms[index]
-        u, error = table[term.source, :2]
+        index, live = jax.lax.rem(step, jnp.maximum(graph.count, 1)), step < steps
+        term, last_of_node, last_of_pair = terms.take(index), at(ends_node, index), at(ends_pair, index)
+        u, error = at(table, term.source)[:2]
         curve, tangent = jax.jvp(lambda u: term.curve(graph.shapes, u), (u,), (jnp.ones_like(u),))
-        incoming, slope = incoming + curve - at_zero[index], slope + tangent
-        variance += jnp.where(ends_pair[index], slope**2 * error, 0)
-        corrected = jnp.where(live, jnp.stack(correct(term.target, incoming, variance)), table[term.target])
-        goes_on = live & ~jnp.stack([ends_node[index], ends_node[index], ends_pair[index]])
+        incoming, slope = incoming + curve - at(at_zero, index), slope + tangent
+        variance += jnp.where(last_of_pair, slope**2 * error, 0)
+        corrected = jnp.where(live, jnp.stack(correct(term.target, incoming, variance)), at(table, term.target))
+        goes_on = live & ~jnp.stack([last_of_node, last_of_node, last_of_pair])
         return (
-            jax.lax.dynamic_update_index_in_dim(table, corrected, term.target, 0),
-            jax.lax.dynamic_update_index_in_dim(slopes, slope, jnp.where(live, index, len(at_zero)), 0),
+            with_row(table, term.target, corrected),
+            with_row(slopes, jnp.where(live, index, len(at_zero)), slope),
             jnp.where(goes_on[:, None], jnp.stack([incoming, variance, slope]), 0),
         )
 
@@ -111,10 +113,10 @@ def denoise(graph: Graph, noise: Noise, evidence: Evidence, weight: PerRow) -> D
     weighted = precision * residual
 
     def add_child(index: Array, sums: Float[Array, "nodes 2 rows"]) -> Array:
-        child, parent = terms.target[index], jnp.minimum(terms.source[index], nodes - 1)
-        slope = jnp.where(ends_pair[index] & (terms.source[index] < nodes) & (index < graph.count), slopes[index], 0)
-        links = slope * evidence.gate[child] * jnp.stack([weighted[child], slope * precision[child]])
-        return jax.lax.dynamic_update_index_in_dim(sums, sums[parent] + links, parent, 0)
+        child, parent = at(terms.target, index), at(terms.source, index)
+        slope = jnp.where(at(ends_pair, index) & (parent < nodes) & (index < graph.count), at(slopes, index), 0)
+        links = slope * at(evidence.gate, child) * jnp.stack([at(weighted, child), slope * at(precision, child)])
+        return with_row(sums, parent, at(sums, parent) + links)
 
     sums = repeat(graph.count, add_child, jnp.zeros((nodes, 2, zero.shape[1])), len(at_zero))
     return Denoised(value, residual, inherited, sums[:, 0] * weighted, sums[:, 1] * precision)

@@ -101,16 +101,16 @@ class Dictionary(eqx.Module):
         """The atoms, and their slopes before `norm` along an even grid over each range."""
         low, high = low[:, None], high[:, None]
         span = high - low
-        shift, scale, margin = as_float([atom[1:] for atom in self.flexible]).T
-        shift, scale = low + shift * span, scale * span
+        shift, scale, margin = np.array([atom[1:] for atom in self.flexible]).T
+        shift, scale = low + as_float(shift) * span, as_float(scale) * span
         if self.given is not None:
             shift = jnp.concatenate([jnp.broadcast_to(self.given.shift, (len(low), self.n_given)), shift], 1)
             scale = jnp.concatenate([jnp.broadcast_to(self.given.scale, (len(low), self.n_given)), scale], 1)
             margins = [np.inf if shape.name == "linear" else 1 for shape in self.given.functions]
-            margin = jnp.concatenate([as_float(margins), margin])
-        reach = jnp.where(jnp.isinf(margin), jnp.inf, jnp.nan_to_num(margin, posinf=0) * span)
+            margin = np.append(margins, margin)
+        reach = jnp.where(np.isinf(margin), jnp.inf, as_float(np.nan_to_num(margin, posinf=0)) * span)
         atoms = Atoms(shift, scale, low - reach, high + reach, jnp.ones_like(shift))
-        on_grid = self.features(atoms, low + span * jnp.linspace(0, 1, _GRID))
+        on_grid = self.features(atoms, low + span * as_float(np.linspace(0, 1, _GRID)))
         square = (on_grid**2).mean(2)
         norm = jnp.sqrt(jnp.where(square > 0, square, 1))
         slopes = jnp.diff(on_grid) * (_GRID - 1) / span[..., None]

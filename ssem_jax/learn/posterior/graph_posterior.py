@@ -6,9 +6,11 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssem_jax.control.arrays import sum_along_rows
+from ssem_jax.checks import as_float
+from ssem_jax.control.arrays import IN_RANGE, along_rows, at, sum_along_rows
 from ssem_jax.control.loops import when
 from ssem_jax.learn.posterior.denoise import (
     Evidence,
@@ -82,7 +84,7 @@ class GraphPosterior(eqx.Module):
         moves = jnp.einsum("nij,nj->ni", fit.sample.root, by, precision="highest")
         weight, intercept = self._weights(fit, fit.sample.mean + moves)
         return replace(
-            self.mean(fit), terms=replace(fit.graph.terms, weight=weight.ravel()[fit.origin]), intercept=intercept
+            self.mean(fit), terms=replace(fit.graph.terms, weight=at(weight.ravel(), fit.origin)), intercept=intercept
         )
 
     def refit(
@@ -105,7 +107,7 @@ class GraphPosterior(eqx.Module):
         observed = jnp.where(jnp.isnan(evidence.y), evidence.direct, evidence.y)
         values = jnp.concatenate([jnp.where(jnp.isfinite(denoised.value), denoised.value, observed), evidence.inputs])
         atoms, slopes = self.dictionary.place(*_ranges(values, stored, size))
-        strong = graph.live & (jnp.abs(fit.sample.mean.ravel()[fit.origin]) > _LEAST_WEIGHT)
+        strong = graph.live & (jnp.abs(at(fit.sample.mean.ravel(), fit.origin)) > _LEAST_WEIGHT)
         unseen = jnp.sqrt(noise.model + weighted_mean(evidence.direct_variance, weight)) / size
         instruments = first_stage(predicted, evidence, values[: len(size)], weight.mean(0))
         instrumented = shares_noise(adjacency(graph.terms, strong, len(size)), unseen)
@@ -122,8 +124,8 @@ class GraphPosterior(eqx.Module):
         # The noise was measured against the last graph, so it holds every edge that this sweep has just found.
         noise = capped(noise, sample.variance * size**2)
         held = jnp.maximum(sample.slots, 0)
-        sign = jnp.zeros_like(fit.sign) if prior.sign is None else jnp.take_along_axis(prior.sign, held, 1)
-        fit = GraphFit(sample, fit.graph, noise, size[:, None] / norm[held], sign, fit.origin)
+        sign = jnp.zeros_like(fit.sign) if prior.sign is None else along_rows(prior.sign, held)
+        fit = GraphFit(sample, fit.graph, noise, size[:, None] / at(norm, held), sign, fit.origin)
         return self._with_graph(fit, atoms, *jax.lax.stop_gradient((slopes, size)))
 
     def _columns(self, atoms: Atoms, values: Array, instruments: PerRow) -> Float[Array, "columns rows"]:
@@ -135,23 +137,28 @@ class GraphPosterior(eqx.Module):
 
     def _with_graph(self, fit: GraphFit, atoms: Atoms, slopes: Array, size: Float[Array, " nodes"]) -> GraphFit:
         slots = fit.sample.slots.ravel()
-        source, atom = jnp.divmod(jnp.maximum(slots, 0), self.dictionary.size)
+        source, atom = (
+            part(jnp.maximum(slots, 0), jnp.int32(self.dictionary.size)) for part in (jax.lax.div, jax.lax.rem)
+        )
         live = (slots != EMPTY) & (source < len(atoms.norm))
         source = jnp.where(live, source, 0)
         weight, intercept = self._weights(fit, fit.sample.mean)
+
+        def of_terms(table: Array) -> Array:
+            return table.at[source, atom].get(**IN_RANGE)
+
         terms = Terms(
             source,
-            jnp.arange(len(slots), dtype=jnp.int32) // self.slots,
-            jnp.asarray(self.dictionary.shape_index)[atom],
+            jnp.asarray(np.arange(len(slots), dtype=np.int32) // self.slots),
+            at(jnp.asarray(self.dictionary.shape_index), atom),
             weight.ravel(),
-            *(table[source, atom] for table in (atoms.shift, atoms.scale, atoms.low, atoms.high)),
+            *map(of_terms, (atoms.shift, atoms.scale, atoms.low, atoms.high)),
         )
-        per_term = (live * jax.lax.stop_gradient(terms.weight))[:, None] * slopes[source, atom]
-        per_pair = (
-            jnp.zeros((len(size), len(size), slopes.shape[2])).at[terms.target, source].add(per_term, mode="drop")
-        )
+        per_term = (live * jax.lax.stop_gradient(terms.weight))[:, None] * of_terms(slopes)
+        reads = source.reshape(-1, 1, self.slots) == jnp.arange(len(size))[:, None]  # by target, source and slot
+        per_pair = jnp.matmul(as_float(reads), per_term.reshape(len(size), self.slots, -1), precision="highest")
         broken = unstable_edges(jnp.abs(per_pair).mean(2) * size / size[:, None])
-        live &= ~broken.at[terms.target, source].get(mode="fill", fill_value=False)
+        live &= ~(reads & broken[..., None]).any(1).ravel()
         graph, origin = arrange(terms, live, intercept, self.dictionary.shapes, cyclic=True)
         return replace(fit, graph=Edges(graph.terms, graph.count, intercept, graph.loop), origin=origin)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssem_jax.checks import as_float
+from ssem_jax.control.arrays import along_rows
 from ssem_jax.learn.posterior.tally import POOLED_ROUNDS, Tally
 from ssem_jax.model.signals import Quantiles, Signals, discrete
 
@@ -28,12 +29,13 @@ class FreeLaws(eqx.Module):
         # The mean of each slice of probability, which keeps the weight of a long tail.
         centre = jnp.where(counted, b, 0).sum(1, keepdims=True) / jnp.maximum(count, 1)
         sums = jnp.pad(jnp.cumsum(jnp.where(ordered < jnp.inf, ordered - centre, 0), 1), ((0, 0), (1, 1)))
-        edge = jnp.linspace(0, 1, _KNOTS + 1) * count
-        below, above = (jnp.take_along_axis(sums, edge.astype(int) + step, 1) for step in (0, 1))
-        slices = jnp.diff(below + edge % 1 * (above - below), axis=1)
+        edge = as_float(np.linspace(0, 1, _KNOTS + 1)) * count
+        whole = edge.astype(int)
+        below, above = (along_rows(sums, whole + step) for step in (0, 1))
+        slices = jnp.diff(below + (edge - whole) * (above - below), axis=1)
         varies = jnp.abs(slices).max(1, keepdims=True) * _KNOTS > 1e-5 * count * jnp.abs(centre)
         # James-Stein shrinkage: keep only the departure from a bell shape that chance does not explain.
-        bell = _standardised(as_float(_BELL)[None])
+        bell = as_float(_BELL / _BELL.std())
         departure = jnp.where(varies, _standardised(slices) - bell, 0)
         misfit = count * (departure**2).mean(1, keepdims=True)
         return _standardised(bell + departure * (1 - _CHANCE_MISFIT / jnp.maximum(misfit, _CHANCE_MISFIT)))
@@ -79,5 +81,5 @@ def _sorted(rows: Float[Array, "arms rows"]) -> Float[Array, "arms rows"]:
 
 def _standardised(table: Float[Array, "arms knots"]) -> Float[Array, "arms knots"]:
     centred = table - table.mean(1, keepdims=True)
-    size = centred.std(1, keepdims=True)
+    size = jnp.sqrt((centred**2).mean(1, keepdims=True))
     return centred / jnp.where(size > 0, size, 1)

@@ -29,7 +29,7 @@ from ssem_jax.record import Record
 
 _REFITS_PER_DOUBLING = 8
 _BURN_IN_ROUNDS, _BURN_IN_STEPS = 16, 3  # each of the first rounds moves the posterior further than one step follows
-_FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits
+_FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits; a power of two
 _SETTLED_ROUNDS = 20  # an arm or node is watched for change once it has this many rounds
 
 
@@ -96,9 +96,9 @@ class Posterior(Learner):
         belief, changed = self.observe(belief, feedback)
         # Intervals are powers of two on a clock that never restarts, so all lanes of a batch refit in the same rounds.
         clock = belief.clock
-        interval = 1 << (31 - jax.lax.clz(jnp.maximum(clock.age // _REFITS_PER_DOUBLING, 1)))
+        interval = 1 << (31 - jax.lax.clz(jnp.maximum(jax.lax.div(clock.age, jnp.int32(_REFITS_PER_DOUBLING)), 1)))
         interval = jnp.minimum(interval, _FADING_INTERVAL) if self._fades else interval
-        due = feedback.present & (clock.observed % interval == 0)
+        due = feedback.present & (clock.observed & (interval - 1) == 0)
         steps = jnp.where(clock.age <= _BURN_IN_ROUNDS, _BURN_IN_STEPS, 1).astype(jnp.int32)
 
         def fitted(belief: PosteriorBelief) -> tuple[Any, ...]:

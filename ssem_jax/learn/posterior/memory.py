@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_float
+from ssem_jax.control.arrays import with_row
 from ssem_jax.control.lanes import across_lanes
 from ssem_jax.control.loops import repeat
 from ssem_jax.model import Wiring
@@ -79,9 +81,12 @@ def remember(rows: Rows, row: Rows, *, keep_rare: bool, since: Int[Array, ""]) -
     place = jax.lax.cond(
         across_lanes(rows.filled[-1]), lambda: jnp.where(rows.filled[-1], least_worth(), place), lambda: place
     )
-    return jax.tree.map(
-        lambda store, new: store.at[..., place].set(jnp.where(row.filled[0], new[..., 0], store[..., place])), rows, row
-    )
+
+    def stored(store: Array, new: Array) -> Array:
+        old = jax.lax.dynamic_slice_in_dim(store, place, 1, -1, allow_negative_indices=False)
+        return with_row(store, place, jnp.where(row.filled[0], new, old), -1)
+
+    return jax.tree.map(stored, rows, row)
 
 
 class Blocks(eqx.Module):
@@ -94,14 +99,14 @@ class Blocks(eqx.Module):
     def __init__(self, in_use: Bool[Array, " rows"]) -> None:
         self.size = _BLOCK if len(in_use) % _BLOCK == 0 else len(in_use)
         self.most = len(in_use) // self.size
-        self.used = jnp.where(in_use, jnp.arange(len(in_use), dtype=jnp.int32) // self.size + 1, 0).max()
+        self.used = jnp.where(in_use, np.arange(len(in_use), dtype=np.int32) // self.size + 1, 0).max()
 
     def map(self, function: Callable[..., Result], *per_row: Any) -> Result:
         """`function` of each block, joined along the last axis. Blocks that are not in use give zeros."""
 
         def write(block: Array, whole: Result) -> Result:
-            place = partial(jax.lax.dynamic_update_slice_in_dim, start_index=block * self.size, axis=-1)
-            return jax.tree.map(place, whole, function(*self._cut(block, per_row)))
+            parts = function(*self._cut(block, per_row))
+            return jax.tree.map(lambda joined, part: with_row(joined, block * self.size, part, -1), whole, parts)
 
         function = jax.jit(function)  # so that finding its shapes does not trace it twice
         shapes = jax.eval_shape(lambda: function(*self._cut(self.used, per_row)))
@@ -112,4 +117,5 @@ class Blocks(eqx.Module):
         return repeat(self.used, lambda k, total: total + function(*self._cut(k, per_row)), jnp.zeros(shape), self.most)
 
     def _cut(self, block: Int[Array, ""], per_row: Any) -> Any:
-        return jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, block * self.size, self.size, -1), per_row)
+        cut = partial(jax.lax.dynamic_slice_in_dim, axis=-1, allow_negative_indices=False)
+        return jax.tree.map(lambda part: cut(part, block * self.size, self.size), per_row)

@@ -42,7 +42,8 @@ class Prior(eqx.Module):
         """Given the other nodes' terms in `graph`. `y` is in each node's size; `unit` is that of each weight."""
         nodes, sources = self.pair.shape
         penalty = _LOOP_LOG_ODDS * ancestors(graph.adjacency).T
-        pair = self.pair.at[:, :nodes].add(penalty + (self.pair[:, :nodes] < 0) * _upstream_log_odds(y, stored))
+        penalty += (self.pair[:, :nodes] < 0) * _upstream_log_odds(y, stored)
+        pair = self.pair + jnp.pad(penalty, ((0, 0), (0, sources - nodes)))
         sign = None if self.sign is None else jnp.repeat(self.sign, dictionary.size, axis=1)
         plain = np.outer(np.arange(sources) < sources - 1, dictionary.plain).ravel()
         mean, spread = jnp.broadcast_to(as_float(plain) * _WEIGHT_MEAN, unit.shape), as_float(_WEIGHT_SPREAD)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ssem_jax.control.arrays import at
 from ssem_jax.control.loops import repeat
 from ssem_jax.learn.posterior.memory import Blocks
 
@@ -46,11 +47,15 @@ class Regression(eqx.Module):
         A step changes few nodes, so only those are multiplied, a batch at a time.
         """
         candidate, size = jnp.maximum(candidate, 0), min(_BATCH, len(candidate))
-        column = candidate + self.instrumented[jnp.arange(len(candidate)), candidate] * self.instrumented.shape[1]
+        column = candidate + jax.vmap(at)(self.instrumented, candidate) * self.instrumented.shape[1]
         order = jnp.argsort(~needed) if size < len(needed) else None
 
         def fill(batch: Array, known: Array) -> Array:
-            nodes = slice(None) if order is None else jax.lax.dynamic_slice_in_dim(order, batch * size, size)
-            return known.at[nodes].set(self.products(self.columns[column[nodes]], nodes=nodes))
+            if order is None:
+                return self.products(at(self.columns, column))
+            nodes = jax.lax.dynamic_slice_in_dim(order, batch * size, size)
+            return known.at[nodes].set(self.products(at(self.columns, column[nodes]), nodes=nodes))
 
-        return repeat(-(-needed.sum(dtype=jnp.int32) // size), fill, known, -(-len(needed) // size))
+        return repeat(
+            jax.lax.div(needed.sum(dtype=jnp.int32) + size - 1, jnp.int32(size)), fill, known, -(-len(needed) // size)
+        )

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
-from ssem_jax.control.arrays import sum_along_rows
+from ssem_jax.control.arrays import IN_RANGE, along_rows, sum_along_rows, with_row
 from ssem_jax.control.loops import repeat
 from ssem_jax.learn.posterior.regression import PerCandidate, Regression
 from ssem_jax.record import Record
@@ -71,20 +71,22 @@ def sweep(key: PRNGKeyArray, regression: Regression, prior: SweepPrior, last: Sa
 
     def crossed(slots: Slots, cross: Cross, slot: Int[Array, ""], before: Int[Array, " nodes"] | int) -> Cross:
         """Bring one slot up to date. So far it has the products of the terms `before`."""
-        terms = slots[:, slot]
-        return cross.at[:, slot].set(regression.crossed(terms, (terms != before) & (terms != EMPTY), cross[:, slot]))
+        terms = _column(slots, slot)
+        products = regression.crossed(terms, (terms != before) & (terms != EMPTY), _column(cross, slot))
+        return with_row(cross, slot, products, 1)
 
     def one_pass(start: tuple[Slots, Array, Array]) -> tuple[Sample, Float[Array, " nodes"]]:
         slots, uniform, restart = start
 
         def redraw(slot: Array, carry: tuple[Slots, Cross, Array]) -> tuple[Slots, Cross, Array]:
             slots, cross, declined = carry
-            others = slots.at[:, slot].set(EMPTY)
-            chosen = _draw(uniform[:, slot], _log_odds(others, *jax.lax.stop_gradient((cross, sums, prior))))
+            here, before = jnp.arange(room) == slot, _column(slots, slot)
+            others = jnp.where(here, EMPTY, slots)
+            chosen = _draw(_column(uniform, slot), _log_odds(others, *jax.lax.stop_gradient((cross, sums, prior))))
             # Once a node has declined every candidate, a further offer would give each a second chance.
-            offered = (slot < steps) & ((slots[:, slot] != EMPTY) | ~declined | restart)
-            drawn = others.at[:, slot].set(jnp.where(offered, chosen, EMPTY))
-            return drawn, crossed(drawn, cross, slot, slots[:, slot]), declined | (chosen == EMPTY)
+            offered = (slot < steps) & ((before != EMPTY) | ~declined | restart)
+            drawn = jnp.where(here & offered[:, None], chosen[:, None], others)
+            return drawn, crossed(drawn, cross, slot, before), declined | (chosen == EMPTY)
 
         return _sample(*repeat(steps, redraw, (slots, first, jnp.zeros(len(slots), bool)), room)[:2], sums, prior)
 
@@ -92,8 +94,12 @@ def sweep(key: PRNGKeyArray, regression: Regression, prior: SweepPrior, last: Sa
     first = repeat(held, lambda slot, cross: crossed(last.slots, cross, slot, EMPTY), first, room)
     starts = jnp.stack([last.slots, jnp.where(dropped < _DROPPED, EMPTY, last.slots)])
     samples, (kept, fresh) = jax.lax.map(one_pass, (starts, jnp.stack(uniform), jnp.array([False, True])))
-    better = (fresh > jnp.nan_to_num(kept, nan=-jnp.inf) + _FAR_BETTER).astype(jnp.int32)
-    return jax.tree.map(lambda part: part[better, jnp.arange(len(better))], samples)
+    better = fresh > jnp.where(jnp.isnan(kept), -jnp.inf, kept) + _FAR_BETTER
+    return jax.tree.map(lambda part: jnp.where(better, part[1].T, part[0].T).T, samples)
+
+
+def _column(table: Shaped[Array, "nodes slots *rest"], slot: Int[Array, ""]) -> Shaped[Array, "nodes *rest"]:
+    return jax.lax.dynamic_index_in_dim(table, slot, 1, keepdims=False, allow_negative_indices=False)
 
 
 def _sample(slots: Slots, cross: Cross, sums: _Sums, prior: SweepPrior) -> tuple[Sample, Float[Array, " nodes"]]:
@@ -104,16 +110,16 @@ def _sample(slots: Slots, cross: Cross, sums: _Sums, prior: SweepPrior) -> tuple
     root = whiten.mT * jnp.sqrt(variance)[:, None, None]
     # Sorted, a source's terms are neighbours and the empty slots come last.
     order = jnp.argsort(-slots, axis=1)
-    at = (jnp.arange(len(slots))[:, None], order)
-    sample = Sample(slots[at], mean[at], root[at], variance)
+    sample = Sample(along_rows(slots, order), along_rows(mean, order), along_rows(root, order), variance)
 
     index, atoms = jnp.maximum(slots, 0), prior.term.shape[1] // prior.pair.shape[1]
-    source = jnp.where(slots == EMPTY, EMPTY, index // atoms)
+    owner = jax.lax.div(index, jnp.int32(atoms))
+    source = jnp.where(slots == EMPTY, EMPTY, owner)
     first_of_source = ~jnp.tril(source[..., None] == source[:, None], -1).any(2)
     per_term = (
-        jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2) * jnp.sqrt(jnp.take_along_axis(sums.ridge, index, 1)))
-        + jnp.take_along_axis(prior.term, index, 1)
-        + jnp.where(first_of_source, jnp.take_along_axis(prior.pair, index // atoms, 1), 0)
+        jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2) * jnp.sqrt(along_rows(sums.ridge, index)))
+        + along_rows(prior.term, index)
+        + jnp.where(first_of_source, along_rows(prior.pair, owner), 0)
     )
     return sample, jnp.where(slots == EMPTY, 0, per_term).sum(1) - sums.rounds / 2 * jnp.log(residual)
 
@@ -136,10 +142,10 @@ def _fit(slots: Slots, cross: Cross, sums: _Sums) -> tuple[Array, Array, Array]:
     held, index = slots != EMPTY, jnp.maximum(slots, 0)
 
     def of_held(values: PerCandidate) -> Array:
-        return jnp.where(held, jnp.take_along_axis(values, index, 1), 0)
+        return jnp.where(held, along_rows(values, index), 0)
 
     identity = jnp.eye(slots.shape[1])
-    gram = jnp.where(held[:, None] & held[..., None], jnp.take_along_axis(cross, index[:, None], 2), 0)
+    gram = jnp.where(held[:, None] & held[..., None], jnp.take_along_axis(cross, index[:, None], 2, **IN_RANGE), 0)
     factor = jnp.linalg.cholesky(gram + identity * (of_held(sums.ridge) + ~held)[:, None])
     whiten = solve_triangular(factor, jnp.broadcast_to(identity, factor.shape), lower=True) * held[:, None]
     explained = jnp.einsum("nij,nj->ni", whiten, of_held(sums.right), precision="highest")
@@ -160,7 +166,7 @@ def _log_odds(others: Slots, cross: Cross, sums: _Sums, prior: SweepPrior) -> Pe
         evidence += jnp.where(prior.sign != 0, jnp.log(2) + log_ndtr(prior.sign * certainty), 0)
 
     nodes, sources = prior.pair.shape
-    taken = jnp.zeros(evidence.shape, bool).at[jnp.arange(nodes)[:, None], others].max(others != EMPTY)
+    taken = (others[..., None] == jnp.arange(evidence.shape[1])).any(1)
     known = taken.reshape(nodes, sources, -1).any(2) & (prior.pair > -jnp.inf)
     odds = (prior.term.reshape(nodes, sources, -1) + jnp.where(known, 0, prior.pair)[..., None]).reshape(nodes, -1)
     return jnp.where(taken | jnp.isnan(evidence), -jnp.inf, evidence + odds)

@@ -1,7 +1,9 @@
 """What is counted of each arm's signal, and the posterior over its mean and variance."""
 
 from dataclasses import replace
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -52,6 +54,7 @@ class Tally(Record):
         variance, unknown = (share * (b - mean[:, None]) ** 2).sum(1), jnp.full_like(mean, jnp.inf)
         return replace(self, count=count, mean=mean, variance=variance, low=-unknown, high=unknown)
 
+    @partial(jax.jit, static_argnames="using_ends")  # a round asks for it several times, and so traces it once
     def posterior(self, *, using_ends: bool = False) -> tuple[PerArm, PerArm, PerArm]:
         """Each arm's mean, that mean's variance, and the signal's variance. Arms are pooled, by empirical Bayes."""
         mean, share = self.mean, jnp.ones_like(self.mean)
