@@ -46,12 +46,14 @@ class Termwise(Corners):
         table, arms = stored
         ends = [of_members(end, arms).at[0].set(1).reshape(-1, table.shape[1]) for end in intervals]
 
-        def add_term(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
-            low, high = product([[end[factor] for end in ends] for factor in term[1]])
-            return total + _best(sign * term[0], low, high), None
-
         factors = jnp.asarray(multi_indices.factors(self.variables, self.degree).T)
-        return scan(add_term, jnp.zeros_like(table[0]), (table, factors))[0]
+
+        def add_term(term: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Each term is added a step late: LLVM does not vectorise a long kernel that writes where it reads.
+            low, high = product([[at(end, factor) for end in ends] for factor in at(factors, term)])
+            return sums[0] + sums[1], _best(sign * at(table, term), low, high)
+
+        return series.total(fori_loop(len(table), add_term, (jnp.zeros_like(table[0]),) * 2))
 
 
 class Monotone(Corners):

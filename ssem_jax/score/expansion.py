@@ -118,23 +118,22 @@ def implicit_series(model: Model, point: Point, degree: int) -> Series:
     curved = graph.live & ~at(is_straight, graph.terms.shape)
     parts = [jnp.concatenate([first, point.dz]) if wiring.gains else first]
 
-    def next_order(effect: Float[Array, "nodes rows sets"], reached: Array | None = None) -> Array:
+    def next_order(effect: Float[Array, "nodes rows sets"], reached: Bool[Array, "nodes rows"]) -> Array:
         shape = (effect.shape[1], len(multi_indices.monomials(first.shape[1], len(parts) + 1)), y.shape[1])
         return _over_wanted(_add_bend, curved, jnp.zeros(shape), (edges, effect, reached, parts))
 
-    # From the third order on, a node's series is long enough to be worth skipping where no path leads to it.
     downstream = ancestors(graph.adjacency).T | jnp.eye(nodes, dtype=bool)
     weights = linear_payoff(model)
     for _ in range(2, degree + (weights is None)):
         effect = jnp.pad(resolvent, ((0, 0), (0, len(sources) - nodes), (0, 0)))
-        parts.append(next_order(effect, downstream if len(parts) > 1 else None))
+        parts.append(next_order(effect, downstream))
     observed = [first - direct if wiring.inside else first, *(part[:nodes] for part in parts[1:])]
     if weights is None:
         payoff = series.compose_map(model.payoff.total, outcome.y, observed)
     else:
         payoff = [_weigh(weights, part) for part in observed]
         if degree > 1:
-            payoff.append(next_order(_weigh(weights, resolvent.swapaxes(0, 1))[:, None])[0])
+            payoff.append(next_order(_weigh(weights, resolvent.swapaxes(0, 1))[:, None], downstream.any(1, keepdims=True))[0])
     return outcome.total, payoff, outcome.ok
 
 
@@ -168,13 +167,11 @@ def _add_slope(index: Array, live: Array, jacobian: Float[Array, "sources nodes 
 
 
 def _add_bend(
-    index: Array, live: Array, so_far: Float[Array, "rows monomials sets"], known: tuple[_Edges, Array, Any, list]
+    index: Array, live: Array, so_far: Float[Array, "rows monomials sets"], known: tuple[_Edges, Array, Array, list]
 ) -> Array:
     edges, effect, reached, parts = known
     term, slopes = edges.slopes(index, live, len(parts) + 1)
     bend = series.bend(list(slopes), [at(part, term.source) for part in parts])
-    if reached is None:
-        return so_far + at(effect, term.target)[:, None] * bend
     return _over_wanted(_add_to_row, at(reached, term.target), so_far, (at(effect, term.target), bend))
 
 
