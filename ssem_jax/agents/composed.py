@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssem_jax.agents.recommend import Recommendation, recommend
@@ -63,8 +61,7 @@ class ComposedAgent(CheckedAgent):
         situation = self._situation(state, context, available)
         if not is_traced(state) and self.learner.is_blank(state.belief):
             raise ValueError("there is nothing to recommend from yet: observe at least one round")
-        known = eqx.filter_jit(self.policy.leaders)(state.policy, self.task.limits)
-        return recommend(jax.random.key(0), situation, known, floats("level", level, shape=(), least=0, most=1))
+        return recommend(situation, self.policy, state.policy, floats("level", level, shape=(), least=0, most=1))
 
     @property
     def has_posterior(self) -> bool:

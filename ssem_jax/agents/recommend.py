@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
-from ssem_jax.protocols.policy import Situation
+from ssem_jax.protocols.policy import Policy, Situation
 from ssem_jax.protocols.search import Shortlist, best_distinct, legal_values
 from ssem_jax.record import Record
 from ssem_jax.score.quadrature import Quadrature
@@ -37,11 +37,10 @@ class Recommendation(Record):
 
 
 @compiled
-def recommend(
-    key: PRNGKeyArray, situation: Situation, known: Shaped[Array, "known arms"], level: Float[Array, ""]
-) -> Recommendation:
-    """From many draws of the model, each searched for its own best set. The search starts from the `known` sets."""
-    limits, scorer = situation.limits, situation.scorer
+def recommend(situation: Situation, policy: Policy, state: Any, level: Float[Array, ""]) -> Recommendation:
+    """From many draws of the model, each searched for its own best set, starting from the policy's leaders."""
+    limits, scorer, key = situation.limits, situation.scorer, jax.random.key(0)
+    known = policy.leaders(state, limits)
     if isinstance(scorer, Quadrature) and scorer.points < _POINTS:  # each draw stands alone, so it needs more points
         situation = replace(situation, scorer=Quadrature(_POINTS, effort=scorer.effort, tolerated=scorer.tolerated))
 

@@ -4,10 +4,11 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
-from pathlib import Path
 
-import jax
 from cyclopts import App, CycloptsError
+
+from ssem_jax.cli.cache import compile_cache
+from ssem_jax.control.garbage import collecting_rarely
 
 COMMANDS = {
     "simulate": ("simulate:simulate", "Race agents on a preset or a problem file."),
@@ -30,11 +31,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         result_action="return_value",
     )
     for name, (target, summary) in COMMANDS.items():
-        # By name, so that a command imports only what it uses.
+        # By name, so that a command imports only what it uses. Each imports JAX once its files have been read.
         app.command(f"ssem_jax.cli.{target}", name=name, help=summary)
-    _cache_compiled_programs()
     try:
-        app(arguments, exit_on_error=False, print_error=False)
+        with compile_cache(), collecting_rarely():
+            app(arguments, exit_on_error=False, print_error=False)
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
@@ -49,17 +50,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _fail(cause: str) -> int:
     print("ssem:", " ".join(cause.split()), file=sys.stderr)
     return 2
-
-
-def _cache_compiled_programs() -> None:
-    """Keep compiled programs between runs, unless the user has set up JAX's cache or turned it off."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssem-jax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -5,11 +5,9 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from ssem_jax import analysis
 from ssem_jax.cli.log_options import LogOptions, split_names
+from ssem_jax.cli.progress import progress
 
 Switch = Annotated[bool, Parameter(negative=())]
 
@@ -72,12 +70,12 @@ def analyze(
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise ValueError(f"cannot write to {out}, as {nearest} is not a writable folder; give another --out")
-    console = Console(stderr=True)
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as display:
-        row = display.add_task("Reading the log", total=None)
-        result = analysis.analyze(
-            reading.read(logs),
+    with progress("Reading the log") as tell:
+        log = reading.read(logs)
+        import ssem_jax.analysis
+
+        result = ssem_jax.analysis.analyze(
+            log,
             choose=choose,
             question=question,
             own_signal=own_signal,
@@ -99,9 +97,9 @@ def analyze(
             agents=agents,
             replay_rounds=replay_rounds,
             seed=seed,
-            progress=lambda step: display.update(row, description=step),
+            progress=tell,
         )
-        display.update(row, description="Writing the report")
+        tell("Writing the report")
         result.save(out)
     print(result)
     print(f"The report is at {out / 'report.html'}")

@@ -2,10 +2,14 @@
 
 import json as jsonlib
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from ssem_jax.cli.log_options import LogOptions, split_names
-from ssem_jax.live import LiveAgent
+from ssem_jax.cli.progress import progress
+from ssem_jax.io.live_file import read_live_file
+
+if TYPE_CHECKING:
+    from ssem_jax.live import LiveAgent
 
 
 def init(
@@ -50,23 +54,29 @@ def init(
         raise ValueError("name the nodes with --nodes a,b,c, or take them from --log FILE")
     if choose is None and budget is None:
         raise ValueError("say how many nodes to select with --choose S, or give a --budget")
-    LiveAgent.create(
-        state,
-        None if reading.nodes is None else split_names(reading.nodes),
-        choose=choose,
-        log=reading.read(log) if log else None,
-        agent=agent,
-        seed=seed,
-        basis=split_names(basis or "") or None,
-        weights=_values(weights) or {},
-        costs=_values(costs) or {},
-        budget=budget,
-        minimise=minimise,
-        question=question,
-        lags=lags,
-        drift=drift,
-        links=[] if links is None else [(link.source, link.target, link.kind) for link in read_links(links)],
-    )
+    with progress("Reading the files") as tell:
+        rounds, weight_of, cost_of = reading.read(log) if log else None, _values(weights), _values(costs)
+        known = [] if links is None else [(link.source, link.target, link.kind) for link in read_links(links)]
+        tell("Starting the agent")
+        from ssem_jax.live import LiveAgent
+
+        LiveAgent.create(
+            state,
+            None if reading.nodes is None else split_names(reading.nodes),
+            choose=choose,
+            log=rounds,
+            agent=agent,
+            seed=seed,
+            basis=split_names(basis or "") or None,
+            weights=weight_of or {},
+            costs=cost_of or {},
+            budget=budget,
+            minimise=minimise,
+            question=question,
+            lags=lags,
+            drift=drift,
+            links=known,
+        )
     print(f"Started {state}")
 
 
@@ -81,9 +91,8 @@ def suggest(
         context: A table of node,value: what is known to enter each node this round.
         round: The coming round's id, for a fresh draw while earlier outcomes are still to come.
     """
-    for name in LiveAgent(state).suggest(
-        unavailable=split_names(unavailable or ""), context=_values(context), round=round
-    ):
+    offsets = _values(context)
+    for name in _open(state).suggest(unavailable=split_names(unavailable or ""), context=offsets, round=round):
         print(name)
 
 
@@ -97,8 +106,10 @@ def observe(state: Path, *log: Path, context: Path | None = None, reading: LogOp
     """
     if not log:
         raise ValueError("name the log to learn from: ssem observe STATE LOG")
-    rounds = reading.read(list(log))
-    new = LiveAgent(state).observe_log(rounds, context=_values(context))
+    with progress("Reading the log") as tell:
+        rounds, offsets = reading.read(list(log)), _values(context)
+        tell(f"Learning from {len(rounds.rounds)} rounds")
+        new = _open(state).observe_log(rounds, context=offsets)
     print(f"New rounds: {new}. Already known: {len(rounds.rounds) - new}.")
     for reason, count in rounds.left_out.items():
         print(f"Left out ({count}): {reason}")
@@ -112,7 +123,8 @@ def status(state: Path, *, json: bool = False, recommend: bool = True) -> None:
         json: Print JSON.
         recommend: Work out the best set and the likely edges, which takes some seconds.
     """
-    found = LiveAgent(state).status(recommend=recommend)
+    with progress("Working out the best set"):
+        found = _open(state).status(recommend=recommend)
     if json:
         print(jsonlib.dumps(found, indent=1, ensure_ascii=False))
         return
@@ -140,7 +152,9 @@ def add(state: Path, *, nodes: str, weights: Path | None = None, costs: Path | N
         weights: A table of node,value for them.
         costs: A table of node,value for them.
     """
-    LiveAgent(state).add(split_names(nodes), weights=_values(weights), costs=_values(costs))
+    tables = {"weights": _values(weights), "costs": _values(costs)}
+    with progress("Learning from every round again"):
+        _open(state).add(split_names(nodes), **tables)
 
 
 def retire(state: Path, *, nodes: str) -> None:
@@ -150,7 +164,14 @@ def retire(state: Path, *, nodes: str) -> None:
         state: The agent's file.
         nodes: Names, with commas between them.
     """
-    LiveAgent(state).retire(split_names(nodes))
+    _open(state).retire(split_names(nodes))
+
+
+def _open(state: Path) -> "LiveAgent":
+    read_live_file(state)  # a missing or damaged file is refused without the wait for JAX
+    from ssem_jax.live import LiveAgent
+
+    return LiveAgent(state)
 
 
 def _values(path: Path | None) -> dict[str, float] | None:

@@ -1,4 +1,4 @@
-"""Writing files so that a crash never leaves half of one, and a spreadsheet never runs a name."""
+"""Strict JSON, and writing files so that a crash never leaves half of one and a spreadsheet never runs a name."""
 
 import json
 import math
@@ -33,6 +33,30 @@ def write_atomically(path: str | Path, content: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def read_json(path: str | Path, kind: str) -> Any:
+    try:
+        return json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}"
+        ) from None
+    except (UnicodeDecodeError, RecursionError):
+        raise ValueError(f"{path} is not a {kind}: save it as JSON in UTF-8") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in fields:
+            raise ValueError(f"the field {name!r} is given twice; keep one")
+        fields[name] = value
+    return fields
 
 
 def write_json(path: str | Path, value: Any) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ssem_jax.checks import as_array
 from ssem_jax.io.archive import Arrays, read_archive, write_archive
 from ssem_jax.keys import is_key
 
@@ -47,9 +47,9 @@ def from_arrays(arrays: Arrays, like: State) -> State:
         if leaf.dtype == np.uint32 and stored.shape == (*leaf.shape[:-1], 4) != leaf.shape:
             stored = stored[..., :2] ^ stored[..., 2:]  # up to version 3, a run kept a key of the user's kind
         value = (
-            jax.random.wrap_key_data(jnp.asarray(stored), dtype=leaf.dtype)
+            jax.random.wrap_key_data(as_array(stored), dtype=leaf.dtype)
             if is_key(leaf)
-            else jnp.asarray(stored.astype(leaf.dtype))
+            else as_array(stored.astype(leaf.dtype))
         )
         if value.shape != leaf.shape:
             raise ValueError(f"{jax.tree_util.keystr(path)} has shape {value.shape}, not {leaf.shape}")

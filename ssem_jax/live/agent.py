@@ -9,17 +9,16 @@ from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from filelock import FileLock, Timeout
 
 from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.checks import as_float
-from ssem_jax.io.programs import call_remembered
+from ssem_jax.control.entry import compiled
 from ssem_jax.live.journal import Journal
 from ssem_jax.live.settings import Settings
-from ssem_jax.live.snapshot import SELECT, Snapshot, stream
+from ssem_jax.live.snapshot import SELECT, Seed, Snapshot, stream
 from ssem_jax.protocols.agent import Agent
 
 if TYPE_CHECKING:
@@ -67,13 +66,12 @@ class LiveAgent:
         """
         now = Snapshot.read(self.path)
         settings = now.settings
-        key = jax.random.fold_in(stream(settings, SELECT), len(now.journal))
-        if round is not None:
-            key = jax.random.fold_in(key, zlib.crc32(str(round).encode()))
+        place = [len(now.journal), *([] if round is None else [zlib.crc32(str(round).encode())])]
         available = ~settings.mask(unavailable) & ~settings.mask(settings.retired)
         offsets = None if context is None else as_float(settings.vector("the context", context, 0.0))
         for attempt in range(_ATTEMPTS):
-            x, ok = call_remembered(_select, now.agent, jax.random.fold_in(key, attempt), now.state, offsets, available)
+            draw = np.uint32(settings.seed), np.array([*place, attempt], np.uint32)
+            x, ok = _select(now.agent, *draw, now.state, offsets, available)
             if ok:
                 return list(compress(settings.nodes, np.asarray(x)))
         raise ValueError(f"the model in {self.path} has no solution, so nothing can be scored; observe more rounds")
@@ -187,8 +185,9 @@ class LiveAgent:
             raise ValueError(f"another process has held {self.path} for ten minutes; nothing was stored") from None
 
 
-@eqx.filter_jit
-def _select(agent: Agent, key: jax.Array, state: Any, context: Any, available: Any) -> tuple[jax.Array, ...]:
+@compiled
+def _select(agent: Agent, seed: Seed, place: Any, state: Any, context: Any, available: Any) -> tuple[jax.Array, ...]:
+    key = jax.lax.fori_loop(0, len(place), lambda at, key: jax.random.fold_in(key, place[at]), stream(seed, SELECT))
     decision = agent.select(key, state, context=context, available=available)[1]
     return decision.x, decision.ok
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from ssem_jax.checks import as_float, is_traced
+from ssem_jax.checks import as_array, as_float, is_traced
 from ssem_jax.record import Record
 
 
@@ -48,13 +48,13 @@ class Feedback(Record):
         round: ArrayLike | None = None,
         arrived: ArrayLike | None = None,
     ) -> None:
-        self.x, self.z, self.y = jnp.asarray(x), as_float(z), as_float(y)
-        self.seen = None if seen is None else jnp.asarray(seen, bool)
-        self.seen_z = None if seen_z is None else jnp.asarray(seen_z, bool)
+        self.x, self.z, self.y = as_array(x), as_float(z), as_float(y)
+        self.seen = None if seen is None else as_array(seen, bool)
+        self.seen_z = None if seen_z is None else as_array(seen_z, bool)
         self.payoff = None if payoff is None else as_float(payoff)
         self.context = None if context is None else as_float(context)
-        self.round = None if round is None else jnp.asarray(round, jnp.int32)
-        self.arrived = None if arrived is None else jnp.asarray(arrived, bool)
+        self.round = None if round is None else as_array(round, jnp.int32)
+        self.arrived = None if arrived is None else as_array(arrived, bool)
         if self.x.shape != self.z.shape:
             raise ValueError(f"x and z need one entry per arm each, but have shapes {self.x.shape} and {self.z.shape}")
         for name, values, mask, option in [

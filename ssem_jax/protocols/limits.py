@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ssem_jax.checks import floats, is_traced, whole
+from ssem_jax.checks import as_array, floats, is_traced, whole
 from ssem_jax.control.loops import scan
 
 MOST_SUPER_ARMS = 1_000_000
@@ -75,13 +75,12 @@ class Limits(eqx.Module):
         return jnp.zeros((rows, self.n_arms), float if self.doses else bool)
 
     def open_arms(self, available: Bool[Array, " arms"] | None = None) -> Bool[Array, " arms"]:
-        arms = jnp.ones(self.n_arms, bool) if self.selectable is None else self.selectable
         if available is None:
-            return arms
-        available = jnp.asarray(available, bool)
+            return as_array(np.ones(self.n_arms, bool)) if self.selectable is None else self.selectable
+        available = as_array(available, bool)
         if available.shape != (self.n_arms,):
             raise ValueError(f"available must have one entry per arm ({self.n_arms}), not shape {available.shape}")
-        return arms & available
+        return available if self.selectable is None else self.selectable & available
 
     def allows(
         self, x: Shaped[Array, "*sets arms"], available: Bool[Array, " arms"] | None = None

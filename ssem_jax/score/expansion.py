@@ -133,7 +133,9 @@ def implicit_series(model: Model, point: Point, degree: int) -> Series:
     else:
         payoff = [_weigh(weights, part) for part in observed]
         if degree > 1:
-            payoff.append(next_order(_weigh(weights, resolvent.swapaxes(0, 1))[:, None], downstream.any(1, keepdims=True))[0])
+            payoff.append(
+                next_order(_weigh(weights, resolvent.swapaxes(0, 1))[:, None], downstream.any(1, keepdims=True))[0]
+            )
     return outcome.total, payoff, outcome.ok
 
 

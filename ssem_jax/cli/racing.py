@@ -1,0 +1,147 @@
+"""The work of `ssem simulate`."""
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssem_jax.agents.registry import make_agent, split_specs
+from ssem_jax.checks import whole
+from ssem_jax.io.files import write_json
+from ssem_jax.io.problem_file import load_problem, problem_of
+from ssem_jax.io.results import VERSION, SweepStore, save_traces, summarise
+from ssem_jax.protocols.agent import Agent
+from ssem_jax.report.race import write_race_report
+from ssem_jax.simulation.environment import Environment
+from ssem_jax.simulation.loop import Trace
+from ssem_jax.simulation.presets import PRESETS, find_preset, preset
+from ssem_jax.simulation.sweep import alike, sweep
+
+
+@dataclass(frozen=True)
+class Race:
+    """The command's flags."""
+
+    problem: str
+    agents: str
+    rounds: int
+    runs: int
+    repeats: int
+    seed: int
+    memory: float
+    out: Path
+
+    def __post_init__(self) -> None:
+        for name in ("rounds", "runs", "repeats"):
+            whole(f"--{name}", getattr(self, name))
+        if not self.specs:
+            raise ValueError("--agents names no agent; try --agents default,jo")
+
+    @property
+    def specs(self) -> list[str]:
+        return list(dict.fromkeys(split_specs(self.agents)))
+
+    @property
+    def store(self) -> SweepStore:
+        return SweepStore(self.out / ".unfinished")
+
+    def run(self, content: Any, tell: Callable[[str], None]) -> list[str]:
+        """The lines to print. `content` is that of the problem file, if it has been read."""
+        instance_key, run_key = jax.random.split(jax.random.key(self.seed))
+        problems = self._problems(content, instance_key)
+        made = {spec: make_agent(spec, problems[0].task, horizon=self.rounds) for spec in self.specs}
+        self.out.mkdir(parents=True, exist_ok=True)
+        groups: dict[str, dict[str, Agent]] = defaultdict(dict)
+        for spec, agent in made.items():
+            groups[next((other for other in groups if alike([made[other], agent])), spec)][spec] = agent
+        traces, seconds = {}, {}
+        for group in groups.values():
+            began = time.perf_counter()
+            traces |= self._play(run_key, group, problems, tell)
+            seconds |= dict.fromkeys(group, (time.perf_counter() - began) / len(group))
+        if jax.process_index():
+            return []
+        tell("Writing the report")
+        return self._report(problems[0], {spec: traces[spec] for spec in self.specs}, seconds)
+
+    def _problems(self, content: Any, key: jax.Array) -> list[Environment]:
+        name = self.problem
+        if content is not None:
+            return [problem_of(content, name, oracle=True)]
+        if name not in PRESETS and Path(name).exists():
+            return [load_problem(name)]
+        try:
+            found = find_preset(name)
+        except ValueError as error:
+            raise ValueError(f"{error}; or give the path of a problem file" if ":" not in name else error) from None
+        if isinstance(found, Environment):
+            return [found]
+        return [preset(found, jax.random.fold_in(key, run)) for run in range(self.runs)]
+
+    def _play(
+        self, key: jax.Array, group: dict[str, Agent], problems: list[Environment], tell: Callable[[str], None]
+    ) -> dict[str, Trace]:
+        # Instances that hold functions of their own cannot share a program.
+        at_once, names = len(problems) if alike(problems) else 1, ", ".join(group)
+
+        def play(first: int) -> Trace:
+            def tell_share(share: float) -> None:
+                tell(f"Playing {names}: {(first + share * at_once) / len(problems):.0%}")
+
+            tell_share(0)
+            return sweep(
+                jax.random.fold_in(key, first) if first else key,
+                list(group.values()),
+                problems[first : first + at_once],
+                rounds=self.rounds,
+                seeds=self.runs * self.repeats // len(problems),
+                memory=self.memory * 1e9,
+                store=self.store,
+                progress=tell_share,
+            )
+
+        trace = jax.tree.map(lambda *each: np.concatenate(each, 1), *map(play, range(0, len(problems), at_once)))
+        return {
+            spec: jax.tree.map(lambda x, index=index: x[index].reshape(-1, *x.shape[3:]), trace)
+            for index, spec in enumerate(group)
+        }
+
+    def _report(self, problem: Environment, traces: dict[str, Trace], seconds: dict[str, float]) -> list[str]:
+        title, out = Path(self.problem).name, self.out
+        agents = {spec: summarise(trace) | {"seconds": seconds[spec]} for spec, trace in traces.items()}
+        summary: dict[str, Any] = {"version": VERSION, "problem": title, "rounds": self.rounds, "seed": self.seed}
+        summary |= {"runs": self.runs * self.repeats, "agents": agents}
+        save_traces(traces, out / "traces.npz")
+        write_json(out / "summary.json", summary)
+        write_race_report(out / "report.html", title=title, problem=problem, traces=traces, summary=summary)
+        self.store.clear()
+        lines = [f"{spec:<20} {_outcome(figures, traces[spec])}" for spec, figures in agents.items()]
+        return [*lines, f"The report is at {out / 'report.html'}"]
+
+
+def _outcome(figures: dict[str, Any], trace: Trace) -> str:
+    faults = f"  ({figures['faulty_rounds']} rounds met a NaN or an unsolved SEM)" if figures["faulty_rounds"] else ""
+    if np.isnan(trace.best).all():
+        return f"mean payoff {figures['payoff']:.4g}{faults}"
+    return f"regret {figures['relative_regret']:7.2%}   last tenth {figures['last_tenth']:7.2%}{faults}"
+
+
+def claim_devices(coordinator: str | None, processes: int, process: int) -> None:
+    """One run keeps one core busy, so each core becomes a device, unless the user has said otherwise."""
+    if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", "") and (
+        jax.config.values["jax_num_cpu_devices"] < 0
+    ):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with suppress(RuntimeError):  # JAX is running already
+            jax.config.update("jax_num_cpu_devices", cores or 1)
+    if coordinator is not None or processes != 1:
+        if coordinator is None or not 0 <= process < processes:
+            raise ValueError("a race over machines needs --coordinator HOST:PORT, --processes P and --process 0 to P-1")
+        jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=coordinator)
