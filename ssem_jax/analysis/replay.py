@@ -50,15 +50,15 @@ def replay(problem: Problem, options: Options) -> tuple[dict[str, Trace], Json]:
 
 def _play(problem: Problem, options: Options, rounds: int) -> dict[str, Trace]:
     """Traces with a leading axis of runs, all at an average hour of the day."""
-    options.tell("Replay: finding the optimum")
     problem = eqx.tree_at(lambda whole: whole.contexts, problem, None, is_leaf=lambda leaf: leaf is None)
     problem = with_quick_oracle(problem)
     traces = {}
     for name, spec in options.specs.items():
-        agent, runs = make_agent(spec, problem.task, horizon=rounds), []
-        for run, key in enumerate(jax.random.split(jax.random.key(options.seed), RUNS)):
-            options.tell(f"Replay: {name}, run {run + 1} of {RUNS}")
-            runs.append(jax.device_get(simulate(key, agent, problem, rounds=rounds)))
+        agent, keys = (
+            make_agent(spec, problem.task, horizon=rounds),
+            jax.random.split(jax.random.key(options.seed), RUNS),
+        )
+        runs = [jax.device_get(simulate(key, agent, problem, rounds=rounds)) for key in keys]
         traces[name] = jax.tree.map(lambda *parts: np.stack(parts), *runs)
     return traces
 

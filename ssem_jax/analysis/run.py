@@ -8,6 +8,7 @@ from ssem_jax.analysis import stages
 from ssem_jax.analysis.options import Options
 from ssem_jax.analysis.replay import replay
 from ssem_jax.analysis.result import Analysis
+from ssem_jax.control.threads import side_by_side
 
 
 def analyze(log: Any, **keywords: Any) -> Analysis:
@@ -18,7 +19,10 @@ def analyze(log: Any, **keywords: Any) -> Analysis:
     options = Options(**keywords)
     study, rng = stages.read(log, options), np.random.default_rng(options.seed)
     fitted = stages.fit(study)
-    evidence = stages.check(study, fitted, rng)
-    answer = stages.answer(study, fitted, rng)
-    traces, replayed = replay(fitted.problem, options)
+    with side_by_side() as submit:
+        replaying = submit(replay, fitted.problem, options)  # mostly compiling, which another core can do
+        evidence = stages.check(study, fitted, rng)
+        answer = stages.answer(study, fitted, rng)
+        options.tell("Replaying agents on the fitted model")
+        traces, replayed = replaying.result()
     return Analysis(stages.explain(study, fitted, evidence, answer, replayed), fitted.problem, fitted.network, traces)

@@ -83,11 +83,11 @@ def as_shape(shape: str | Shape | Elementwise) -> Shape:
         return shape
     if callable(shape):
         return Shape(getattr(shape, "__name__", "custom"), shape)
+    if isinstance(shape, str) and shape in _NAMED:
+        return _NAMED[shape]
     if isinstance(shape, str) and (match := re.fullmatch(r"power([1-9]\d?)", shape)):
         return power(int(match[1]))
-    if not isinstance(shape, str) or shape not in _NAMED:
-        raise unknown("edge kind", shape, [*_NAMED, "power4"])
-    return _NAMED[shape]
+    raise unknown("edge kind", shape, [*_NAMED, "power4"])
 
 
 def is_built_in(shape: Shape) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
-from ssem_jax.checks import as_float, floats, whole
+from ssem_jax.checks import as_array, as_float, floats, whole
 from ssem_jax.control.arrays import at, in_chunks, sum_along_rows
 from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.model import Model
@@ -49,9 +49,7 @@ class _Averaging(Scorer):
     def __call__(
         self, model: Model, x: Sets, *, key: PRNGKeyArray | None = None, context: Context = None
     ) -> Float[Array, " sets"]:
-        return _compiled_call(
-            self, model, jnp.asarray(x), key=key, context=None if context is None else as_float(context)
-        )
+        return _compiled_call(self, model, as_array(x), key=key, context=None if context is None else as_float(context))
 
     def with_slopes(
         self, model: Model, x: Sets, *, key: PRNGKeyArray | None = None, context: Context = None

@@ -21,6 +21,8 @@ class Term(NamedTuple):
     high: float = np.inf
 
     def __call__(self, u: Values) -> Values:
+        if self == LINE:
+            return np.asarray(u, float)
         shape: Any = as_shape(self.kind).function
         zero = np.float64(min(max(0.0, self.low), self.high))
         held = u if self.low == -np.inf and self.high == np.inf else np.minimum(np.maximum(u, self.low), self.high)

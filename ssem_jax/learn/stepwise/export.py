@@ -1,10 +1,9 @@
 """A fitted network as the core's `Model`, which does all the scoring and is what a problem file holds."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ssem_jax.checks import as_float, floats
+from ssem_jax.checks import as_array, as_float, floats
 from ssem_jax.learn.stepwise.curves import LINE, Term
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.origin import anchored
@@ -66,9 +65,9 @@ def _graph(terms: list[tuple[int, int, Term, float]], intercept: Float[np.ndarra
     kinds, *settings = zip(*forms, strict=True)
     shapes = tuple(dict.fromkeys(map(as_shape, (*_USUAL_KINDS, *kinds))))
     indices = [source, target, [shapes.index(as_shape(kind)) for kind in kinds]]
-    columns = [jnp.asarray(np.array(part, np.int32)) for part in indices]
+    columns = [as_array(part, np.int32) for part in indices]
     columns += [floats("a fitted weight", weight), *(as_float(np.array(part)) for part in settings)]
-    live = jnp.asarray(np.arange(room) < len(terms))
+    live = as_array(np.arange(room) < len(terms))
     return arrange(Terms(*columns), live, floats("a fitted intercept", intercept), shapes)[0]
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.optimize import minimize_scalar
 
 from ssem_jax.learn.stepwise.curves import LINE, Form, Term, features
-from ssem_jax.learn.stepwise.table import Column
+from ssem_jax.learn.stepwise.table import Column, quantiles
 from ssem_jax.model import BasisLike, basis
 from ssem_jax.model.shapes import is_built_in
 
@@ -22,6 +22,7 @@ _MARGIN = 0.1  # of the data's range: how far a formula is followed before the e
 _ROUNDS_PER_TERM = 12
 _PERIODS = np.arange(0.3, 6, 0.2)  # of a sine, from zero to the far end of the data
 _MOST_ROUNDS, _MOST_SUBSET_TERMS = 3_000, 8
+_RIDGE = 1e-10
 _MOST_BLUR = 0.03  # of the squared residual: the misfit that may be put down to noise on the parent
 
 
@@ -53,7 +54,7 @@ def best_form(
         return trial.best([(form, 0) for form in subsets])
     if np.ptp(trial.u) == 0 or not trial.may_bend():
         return (LINE,)
-    options = [(form, 0) for form in [(LINE,), *_splines(trial.u)]]
+    options = [(form, 0) for form in [(LINE,), *_splines(trial.ordered)]]
     if family == "flexible":
         options += _formulas(trial, bounded)
     best = trial.best(options)
@@ -64,7 +65,7 @@ class _Trial:
     """Weighted least squares for one edge, with the other columns projected out."""
 
     def __init__(self, u: Column, target: Column, others: Float[np.ndarray, "terms rounds"], weights: Column) -> None:
-        self.u, self.root = u, np.sqrt(weights)
+        self.u, self.ordered, self.root = u, np.sort(u), np.sqrt(weights)
         columns = others * self.root
         columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
         sizes, axes = np.linalg.eigh(columns @ columns.T)
@@ -72,20 +73,29 @@ class _Trial:
         self.target = self._project(target[None])[0]
         self.floor = 1e-14 * np.sum((target * self.root) ** 2) + 1e-300
         self._columns: dict[Term, Column] = {}
+        self._residuals: dict[Form, Column] = {}
 
     def _project(self, columns: Float[np.ndarray, "terms rounds"]) -> Float[np.ndarray, "terms rounds"]:
         columns = columns * self.root
-        return columns - (columns @ self.span.T) @ self.span
+        return columns - np.dot(np.dot(columns, self.span.T), self.span)
 
     def residual(self, form: Form) -> Column:
+        if form not in self._residuals:
+            self._residuals[form] = self._left_by(self._design(form))
+        return self._residuals[form]
+
+    def _design(self, form: Form) -> Float[np.ndarray, "terms rounds"]:
         if new := [term for term in form if term not in self._columns]:
             columns = self._project(features(new, self.u))
-            columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
+            columns *= 1 / np.maximum(np.sqrt(np.vecdot(columns, columns)), 1e-300)[:, None]
             self._columns.update(zip(new, columns, strict=True))
-        design = np.array([self._columns[term] for term in form])
-        return (
-            self.target - np.linalg.solve(design @ design.T + 1e-10 * np.eye(len(form)), design @ self.target) @ design
-        )
+        return np.array([self._columns[term] for term in form])
+
+    def _left_by(self, design: Float[np.ndarray, "terms rounds"]) -> Column:
+        if len(design) == 1:
+            return self.target - design[0] @ self.target / (1 + _RIDGE) * design[0]
+        gram = design @ design.T + _RIDGE * np.eye(len(design))
+        return self.target - np.linalg.solve(gram, design @ self.target) @ design
 
     def criterion(self, form: Form, tuned: int = 0) -> float:
         residual, rounds = self.residual(form), len(self.u)
@@ -104,11 +114,11 @@ class _Trial:
 
     def may_bend(self) -> bool:
         """A quick look, which spares most straight edges the full search."""
-        low, high = np.quantile(self.u, [0.002, 0.998])
+        low, high = quantiles(self.ordered, [0.002, 0.998])
         if high <= low:
             return False
         straight, rounds = self.criterion((LINE,)), len(self.u)
-        hinges = [Term("hinge", knot) for knot in np.unique(np.quantile(self.u, np.linspace(0.08, 0.92, 8)))]
+        hinges = [Term("hinge", knot) for knot in np.unique(quantiles(self.ordered, np.linspace(0.08, 0.92, 8)))]
         return self.criterion((LINE, *hinges)) - len(hinges) * np.log(rounds) < straight - 2 * len(hinges)
 
     def clearly_beats_line(self, form: Form) -> bool:
@@ -125,25 +135,25 @@ class _Trial:
         return make(float(found.x))
 
 
-def _splines(u: Column) -> Iterator[Form]:
+def _splines(ordered: Column) -> Iterator[Form]:
     """A line, which carries on past the data, and cubic splines over the bulk of it."""
-    low, high = np.quantile(u, [0.002, 0.998])
+    low, high = quantiles(ordered, [0.002, 0.998])
     for size in (5, 8, 14):
-        if size * _ROUNDS_PER_TERM <= min(len(u), _ROUNDS_PER_TERM * len(np.unique(u))):
+        if size * _ROUNDS_PER_TERM <= min(len(ordered), _ROUNDS_PER_TERM * (1 + np.count_nonzero(np.diff(ordered)))):
             step = (high - low) / (size - 3)
             yield (LINE, *(Term("spline", low + step * (knot - 1), step, low, high) for knot in range(size)))
 
 
 def _formulas(trial: _Trial, bounded: Term) -> Iterator[tuple[Form, int]]:
     """Forms, with how many parameters were tuned. Where one holds, it extrapolates far better than a spline."""
-    reach = float(np.quantile(np.abs(trial.u), 0.998))
+    reach = float(quantiles(np.sort(np.abs(trial.u)), 0.998))
     for base in ((), (LINE,)):
 
         def curve(kind: str, scale: float, base: Form = base) -> Form:
             return (*base, bounded._replace(kind=kind, scale=scale))
 
         def hinge(share: float, base: Form = base) -> Form:
-            return (*base, Term("hinge", float(np.quantile(trial.u, share))))
+            return (*base, Term("hinge", float(quantiles(trial.ordered, share))))
 
         yield curve("quadratic", reach), 0
         yield curve("cubic", reach), 0

@@ -1,6 +1,7 @@
 """A whole fitted network: every node's edges, its intercepts, and what it predicts."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -47,7 +48,7 @@ class Network:
     def curves(self) -> dict[tuple[int, int], Curve]:
         return {(source, node): curve for node, fit in enumerate(self.fits) for source, curve in fit.curves.items()}
 
-    @property
+    @cached_property
     def adjacency(self) -> Pairs:
         return _slopes(self.fits, self.table)[0] != 0
 
@@ -118,9 +119,9 @@ def _slopes(fits: list[NodeFit], table: Table) -> Float[np.ndarray, "now_and_ear
     slopes = np.zeros((2, nodes, nodes))
     for node, fit in enumerate(fits):
         for source, curve in fit.curves.items():
-            u = table.sources[source][np.isfinite(table.sources[source])]
-            if source // nodes != 1 and len(u) and u.var() > 0:
-                slopes[int(source >= nodes), node, source % nodes] += np.mean((u - u.mean()) * curve(u)) / u.var()
+            u = table.sources[source][table.recorded[source]]
+            if source // nodes != 1 and len(u) and (centred := u - u.mean()).any():
+                slopes[int(source >= nodes), node, source % nodes] += centred @ curve(u) / (centred @ centred)
     return slopes
 
 
@@ -199,15 +200,16 @@ def _drawn_inputs(
     network: Network, table: Table, draws: int
 ) -> tuple[Float[np.ndarray, "nodes draws rounds"], Float[np.ndarray, "nodes draws rounds"]]:
     """`z`, and `z` plus model noise. Each round meets every slice of each law once, so their means are exact."""
-    rng = np.random.default_rng(0)
+    rng, nodes = np.random.default_rng(0), table.n_nodes
     scores = ndtri((np.arange(draws) + 0.5) / draws)
     scores /= scores.std() or 1
-    z = np.empty((table.n_nodes, draws, len(table)))
-    noise = np.empty_like(z)
+    z, noisy = np.empty((2, nodes, draws, len(table)))
     for node, fit in enumerate(network.fits):
-        seen = network.table.z[np.isfinite(network.table.z[:, node]), node]
+        seen = network.table.sources[nodes + node][network.table.recorded[nodes + node]]
         slices = np.repeat(np.sort(seen) if len(seen) else [0.0], draws).reshape(draws, -1).mean(1)
-        turns = (rng.permutation(draws)[:, None] + rng.integers(draws, size=len(table))) % draws
-        z[node] = filled(table.z[:, node], slices[turns])
-        noise[node] = fit.deviation * rng.permutation(scores)[turns]
-    return z, z + noise
+        turns = (rng.permutation(draws)[:, None] + np.arange(draws)) % draws  # a column for each first turn
+        firsts, gaps = rng.integers(draws, size=len(table)), ~table.recorded[nodes + node]
+        z[node] = table.sources[nodes + node]
+        z[node][:, gaps] = slices[turns].take(firsts[gaps], 1)
+        np.add(z[node], (fit.deviation * rng.permutation(scores)[turns]).take(firsts, 1), out=noisy[node])
+    return z, noisy

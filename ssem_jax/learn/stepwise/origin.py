@@ -6,7 +6,7 @@ import numpy as np
 
 from ssem_jax.learn.stepwise.curves import Curve, Term
 from ssem_jax.learn.stepwise.network import Network
-from ssem_jax.learn.stepwise.table import Column
+from ssem_jax.learn.stepwise.table import Column, quantiles
 
 _TAIL = 0.1  # the share of a parent's rounds that is too thin to shape an edge
 _EDGE_ERROR = 0.2  # of a node's residuals: an edge's likely error, one deviation of the parent beyond the data
@@ -41,7 +41,7 @@ def anchored(network: Network) -> Network:
 
 
 def _nearest_to_zero(u: Column) -> float:
-    return float(np.clip(0, *np.nanquantile(u, [_TAIL, 1 - _TAIL])))
+    return float(np.clip(0, *quantiles(np.sort(u[np.isfinite(u)]), [_TAIL, 1 - _TAIL])))
 
 
 def _variance_at_zero(u: Column, deviation: float) -> float:

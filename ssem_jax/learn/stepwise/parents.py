@@ -26,6 +26,7 @@ class ParentSearch:
         if regression.instruments:  # a node is a cause if its own signal shows in the residual
             probes = np.vstack([table.z.T, probes[self.nodes :]])
         self.screen = Screen(probes)
+        self._shaped: dict[tuple[int, ...], NodeFit] = {}
         self.level = _FALSE_ALARM / max(known.allowed.sum(), self.nodes)
         # A signal shows more faintly than its node does, so it only nominates, and the fit decides.
         self.screen_level = 20 * self.level if regression.instruments else self.level
@@ -39,8 +40,10 @@ class ParentSearch:
         return self.shaped(node, parents)
 
     def shaped(self, node: int, parents: Iterable[int]) -> NodeFit:
-        fit = self.regression.fit(node, dict.fromkeys(parents, (LINE,)))
-        return self._reshaped(node, fit, list(fit.curves))
+        if (family := (node, *parents)) not in self._shaped:  # the tests of neighbouring edges' directions share fits
+            fit = self.regression.fit(node, dict.fromkeys(family[1:], (LINE,)))
+            self._shaped[family] = self._reshaped(node, fit, list(fit.curves))
+        return self._shaped[family]
 
     def extend(self, node: int, fit: NodeFit, candidates: Int[np.ndarray, " some"]) -> NodeFit:
         untried = [source for source in candidates.tolist() if source not in fit.curves]
@@ -79,7 +82,7 @@ class ParentSearch:
             return fit
         for source in (source for source in sources if source < 2 * self.nodes):  # lags stay straight
             others = regression.design({other: form for other, form in forms.items() if other != source}, rounds)
-            u = regression.table.sources[source, rounds]
+            u = regression.table.sources[source][rounds]
             forms[source] = best_form(self.family, u, regression.target(node)[rounds], others, fit.trust[rounds])
         return fit if forms == fit.forms else regression.fit(node, forms)
 

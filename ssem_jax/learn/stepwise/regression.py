@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ssem_jax.learn.stepwise.curves import Curve, Form, features
-from ssem_jax.learn.stepwise.table import Column, Table, filled, means
+from ssem_jax.learn.stepwise.table import Column, Table, filled, means, median
 
 _OUTLIER = 5.0  # typical residuals: a round this far off has half its weight
 _REWEIGHTINGS = 4
@@ -51,14 +51,14 @@ class Regression:
     instruments: bool = False
 
     def rounds(self, node: int, parents: Iterable[int]) -> Bool[np.ndarray, " rounds"]:
-        return np.isfinite(self.table.sources[[node, self.table.n_nodes + node, *parents]]).all(0)
+        return self.table.recorded[[node, self.table.n_nodes + node, *parents]].all(0)
 
     def target(self, node: int) -> Column:
         return self.table.sources[node] - self.table.sources[self.table.n_nodes + node]
 
     def design(self, forms: Mapping[int, Form], rounds: Bool[np.ndarray, " rounds"]) -> Float[np.ndarray, "terms used"]:
-        columns = [features(form, self.table.sources[source, rounds]) for source, form in forms.items()]
-        return np.vstack([*columns, self._intercepts[:, rounds]])
+        columns = [features(form, self.table.sources[source][rounds]) for source, form in forms.items()]
+        return np.vstack([*columns, self._intercepts.compress(rounds, 1)])
 
     def fit(self, node: int, forms: Mapping[int, Form]) -> NodeFit:
         rounds = self.rounds(node, forms)
@@ -68,24 +68,27 @@ class Regression:
             return NodeFit(curves, residuals, trusts, dict.fromkeys(forms, 0.0))
         target, design = self.target(node)[rounds], self.design(forms, rounds)
         terms = [term for form in forms.values() for term in form]
-        design[: len(terms)] -= np.median(design[: len(terms)], axis=1, keepdims=True)
+        design[: len(terms)] -= median(design[: len(terms)])[:, None]
         is_spline = np.zeros(len(design))
         is_spline[: len(terms)] = [term.kind == "spline" for term in terms]
         tools = self._tools(node, forms, rounds) if self.instruments and forms else None
         # What rounding leaves of an exact fit must not look like a pattern.
-        exact = 1e-7 * _typical(self.table.sources[node, rounds]) + 1e-100
+        exact = 1e-7 * _typical(self.table.sources[node][rounds]) + 1e-100
 
-        residual = target - np.median(target)
-        spread, trust = max(_typical(residual), exact), _trust(residual, exact)
+        residual = target - median(target)
+        typical = _typical(residual)
+        spread, trust = max(typical, exact), _trust(residual, max(typical, exact))
         for source in forms:  # one wild value of a parent would otherwise set the slope
-            values = self.table.sources[source, rounds]
-            trust *= _trust((values - np.median(values)) / 4, 1e-100) ** 2
+            values = self.table.sources[source][rounds]
+            values = values - median(values)
+            trust *= _trust(values, max(_typical(values), 1e-100)) ** 2
         for _ in range(_REWEIGHTINGS):
             # Splines can mimic the line beside them, so they are shrunk and it takes the trend.
-            ridge = is_spline * max((_typical(residual) / spread) ** 2, 1e-8)
+            ridge = is_spline * max((typical / spread) ** 2, 1e-8)
             covariance, weights = _solve(design, target, trust, ridge, tools)
             residual = target - weights @ design
-            trust = _trust(residual, exact)
+            typical = _typical(residual)
+            trust = _trust(residual, max(typical, exact))
         variance = max(trust @ residual**2 / max(len(target) - len(design), 1), exact**2)
         # Without noise, the slightest misfit of a curve would be overwhelming evidence for some other edge.
         variance = max(variance, len(target) * (_NEGLIGIBLE * spread) ** 2)
@@ -132,12 +135,13 @@ class Regression:
 
 def _typical(values: Column) -> float:
     """A size that a few outliers do not move, and that is not zero when most values are."""
-    sizes = np.abs(values[values != 0])
-    return float(np.partition(sizes, 3 * len(sizes) // 4)[3 * len(sizes) // 4]) if len(sizes) else 0.0
+    sizes, count = np.abs(values), np.count_nonzero(values != 0)
+    place = len(sizes) - count + 3 * count // 4
+    return float(np.partition(sizes, place)[place]) if count else 0.0
 
 
-def _trust(residual: Column, least: float) -> Column:
-    return 1 / (1 + (residual / (_OUTLIER * max(_typical(residual), least))) ** 2)
+def _trust(residual: Column, typical: float) -> Column:
+    return 1 / (1 + (residual / (_OUTLIER * typical)) ** 2)
 
 
 def _solve(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -37,6 +38,10 @@ class Table:
         """All that an edge can start from: `y`, then `z`, then `past`."""
         return np.ascontiguousarray(np.hstack([self.y, self.z, filled(self.past, means(self.past))]).T)
 
+    @cached_property
+    def recorded(self) -> Bool[np.ndarray, "sources rounds"]:
+        return np.isfinite(self.sources)
+
     def shuffled(self, rng: np.random.Generator) -> "Table":
         """Each node keeps its own pairs of `z` and `y`, in an order unrelated to any other node's."""
         rounds = rng.permuted(np.indices(self.y.shape)[0], axis=0)
@@ -52,6 +57,18 @@ def lagged(y: Grid, rounds: Int[np.ndarray, " picked"], lags: int) -> Float[np.n
 def means(values: Float[np.ndarray, "rounds columns"]) -> Float[np.ndarray, " columns"]:
     """Of what is recorded; 0 for a column with nothing."""
     return np.nansum(values, 0) / np.maximum(np.isfinite(values).sum(0), 1)
+
+
+def quantiles(ordered: Float[np.ndarray, " values"], shares: Any) -> Any:
+    """`np.quantile` of sorted values. A fit takes so many that its checks and its partition would be most of the work."""
+    places = np.multiply(shares, len(ordered) - 1)
+    below = ordered[places.astype(int)]
+    return below + places % 1 * (ordered[np.ceil(places).astype(int)] - below)
+
+
+def median(values: Float[np.ndarray, "*rows values"]) -> Float[np.ndarray, "*rows"]:
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 def filled(values: Float[np.ndarray, "*shape"], fill: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "*shape"]:
