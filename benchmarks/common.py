@@ -2,9 +2,11 @@
 
 import multiprocessing
 import os
-import resource
-from collections.abc import Callable, Iterable, Sequence
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -45,12 +47,13 @@ def compile_sooner() -> None:
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
 
 
-def peak_gigabytes() -> float:
-    """Of this process alone. On Linux, `getrusage` would count its parent's peak too."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+@contextmanager
+def earlier_tree(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was at `commit`."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit, "ssem_jax"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
 
 
 def instances(make: Callable[[jax.Array], ssem.Problem], count: int, first: int = 0) -> list[ssem.Problem]:

@@ -9,7 +9,8 @@ import numpy as np
 
 import ssem_jax as ssem
 from benchmarks import problems
-from benchmarks.common import in_parallel, peak_gigabytes, percent
+from benchmarks.common import in_parallel, percent
+from benchmarks.memory import peak_gigabytes
 from benchmarks.page import Page, against
 
 ROUNDS = 2000

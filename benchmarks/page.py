@@ -15,7 +15,12 @@ class Page:
     """Markdown, printed as it grows. With `--quick` the benchmark is smaller and the page is not written."""
 
     def __init__(
-        self, name: str, title: str, *, arguments: Callable[[argparse.ArgumentParser], object] | None = None
+        self,
+        name: str,
+        title: str,
+        *,
+        arguments: Callable[[argparse.ArgumentParser], object] | None = None,
+        hardware: str | None = None,
     ) -> None:
         """`arguments` adds the benchmark's own to the parser. Their values are in `self.arguments`."""
         parser = argparse.ArgumentParser(description=title)
@@ -26,7 +31,7 @@ class Page:
         self.name, self.quick = name, bool(self.arguments.quick)
         self.blocks: list[str] = []
         device = jax.devices()[0]
-        hardware = f"{os.cpu_count()} CPU cores" if device.platform == "cpu" else device.device_kind
+        hardware = hardware or (f"{os.cpu_count()} CPU cores" if device.platform == "cpu" else device.device_kind)
         self.add(f"# {title}")
         self.add(
             f"`python -m benchmarks.{name}` on {hardware} ({platform.system()} {platform.machine()}), "
@@ -41,9 +46,9 @@ class Page:
         lines = [header, ["---", *["--:"] * (len(header) - 1)], *rows]
         self.add("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
 
-    def write(self) -> None:
+    def write(self, name: str | None = None) -> None:
         if not self.quick:
-            (RESULTS / f"{self.name}.md").write_text("\n\n".join(self.blocks) + "\n")
+            (RESULTS / f"{name or self.name}.md").write_text("\n\n".join(self.blocks) + "\n")
 
 
 def against(value: str, met: bool) -> str:

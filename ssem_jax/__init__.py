@@ -1,5 +1,6 @@
 """Find the few nodes of a network that matter most, once their knock-on effects are counted."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -21,3 +22,6 @@ else:
 
     def __dir__() -> list[str]:
         return sorted({*__getattr__("__all__"), *globals()})
+
+    if "jax" in sys.modules:  # nothing is saved, and `jax.export` must know our records before it deserialises them
+        __getattr__("__all__")

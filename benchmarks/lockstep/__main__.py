@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 
 import ssem_jax as ssem
-from benchmarks.common import ROOT, percent
+from benchmarks.common import ROOT, earlier_tree, percent
 from benchmarks.lockstep.gradients import compare
 from benchmarks.lockstep.measure import LANES
 from benchmarks.page import Page
@@ -95,11 +94,9 @@ def main() -> None:
         "lockstep", "Batches and gradients", arguments=lambda parser: parser.add_argument("--commit", default="638961f")
     )
     commit, rounds = page.arguments.commit, 50 if page.quick else 1000
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", commit, "ssem_jax"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        speed(page, Path(folder), commit, rounds)
-        regret(page, Path(folder), commit, rounds)
+    with earlier_tree(commit) as earlier:
+        speed(page, earlier, commit, rounds)
+        regret(page, earlier, commit, rounds)
     gradients(page)
     page.write()
 

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import ssem_jax as ssem
-from benchmarks.common import in_parallel, peak_gigabytes
+from benchmarks.common import in_parallel
+from benchmarks.memory import peak_gigabytes
 from benchmarks.numpy_paper import SINE_BASIS, NumpyJo
 from benchmarks.page import against
 from benchmarks.speed.timing import Line, compiled, fastest, seed, timed_run

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ssem_jax.checks import as_array
 from ssem_jax.control.entry import compiled
 from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.table import means
 from ssem_jax.model import Model
-from ssem_jax.model.signals import Rounds
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.search import Shortlist
 from ssem_jax.score.quadrature import Quadrature
@@ -22,8 +22,6 @@ _SHORTLIST, _BATCH = 48, 64
 _MOST_ENUMERATED, _MOST_WITHOUT_RIVAL = 50_000, 200
 _TOLERATED = 0.01  # of the rounds, in which loops may have no solution
 _WORK = 2e9  # terms times points times sets, in one pass of scoring
-
-_compiled_fill = compiled(Limits.fill)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +112,7 @@ def _shortlist(model: Model, limits: Limits, fine: Quadrature, quick: Quadrature
         found = _search(model, limits, search, _scorer(model, 100 * limits.n_arms, 256))
         return np.asarray(found.x)[np.asarray(found.value) > -np.inf]
     sets = limits.super_arms()
-    sets = sets[np.asarray(compiled(Limits.allows)(limits, sets))]
+    sets = sets[np.asarray(compiled(Limits.allows)(limits, as_array(sets)))]
     values = _values(model, sets, fine if work * fine.points < _WORK / 4 else quick)
     return sets[np.argsort(-values, kind="stable")[:_SHORTLIST]]
 
@@ -142,13 +140,15 @@ def _values(model: Model, sets: Bool[np.ndarray, "sets nodes"], scorer: Quadratu
 
 
 def _fill(limits: Limits, priority: Float[np.ndarray, " nodes"]) -> Bool[np.ndarray, " nodes"]:
-    return np.asarray(_compiled_fill(limits, priority))
+    return np.asarray(compiled(Limits.fill)(limits, as_array(priority)))
 
 
 def _outside_data(network: Network, model: Model, chosen: Bool[np.ndarray, " nodes"]) -> Float[np.ndarray, " nodes"]:
     """Beyond what the model shows when every signal is on, which is its own error and not the choice's doing."""
     recorded, outside = network.table.y, np.zeros(len(chosen))
-    signals = np.asarray(compiled(Rounds.quantile)(model.signals, np.linspace(0.001, 0.999, 500)[None])).T
+    signals = np.asarray(
+        compiled(type(model.signals).quantile)(model.signals, as_array(np.linspace(0.001, 0.999, 500)[None]))
+    ).T
     exposure = ~chosen if model.wiring.removing else chosen
     y = np.stack([network.typical_response(z).T for z in (signals, signals * exposure)], axis=1)
     for node in np.flatnonzero(network.adjacency.any(0)):

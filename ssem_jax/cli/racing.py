@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ class Race:
     def specs(self) -> list[str]:
         return list(dict.fromkeys(split_specs(self.agents)))
 
-    @property
+    @cached_property
     def store(self) -> SweepStore:
         return SweepStore(self.out / ".unfinished")
 
@@ -61,7 +62,8 @@ class Race:
         groups: dict[str, dict[str, Agent]] = defaultdict(dict)
         for spec, agent in made.items():
             groups[next((other for other in groups if alike([made[other], agent])), spec)][spec] = agent
-        traces, seconds = {}, {}
+        traces: dict[str, Trace] = {}
+        seconds: dict[str, float] = {}
         for group in groups.values():
             began = time.perf_counter()
             traces |= self._play(run_key, group, problems, tell)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssem_jax.checks import whole
+from ssem_jax.checks import as_array, whole
 from ssem_jax.control.entry import compiled
 from ssem_jax.io.problem_file import problem_of
 from ssem_jax.model import Model
@@ -27,7 +27,7 @@ def score_all(
         if choose is not None:
             limits = limits.with_choose(whole("--choose", choose))
         x = limits.super_arms()
-        x = x[np.asarray(limits.allows(x))]
+        x = x[np.asarray(limits.allows(as_array(x)))]
 
         @compiled
         def values_of(model: Model, x: Bool[Array, "sets arms"]) -> Float[Array, " sets"]:
@@ -40,7 +40,7 @@ def score_all(
             affordable = _POINTS_IN_ALL // len(x) // (8 if model.graph.cyclic else 1)
             return true_score(model, limits, None, 1 << min(max(affordable.bit_length() - 1, 10), 16))(x)
 
-        values = np.asarray(values_of(model, x))
+        values = np.asarray(values_of(model, as_array(x)))
     names = ["+".join(compress(loaded.arm_names, row)) for row in x]
     failed = np.flatnonzero(~np.isfinite(values))
     if len(failed):

@@ -37,7 +37,7 @@ def entry_point(function: Function) -> Function:
 def compiled(function: Function) -> Function:
     """An `entry_point` under `jit`, which takes our compiler options where it is a program of its own."""
     inner = entry_point(function)
-    jitted = cache(lambda options: eqx.filter_jit(inner, compiler_options=dict(options)))
+    jitted = cache(lambda options: eqx.filter_jit(inner, compiler_options=dict(options)))  # type: ignore[call-overload]
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

@@ -97,7 +97,7 @@ class Graph(eqx.Module):
         if not functions:
             terms = jax.tree.map(lambda column: np.ones(1, column.dtype), terms)
             terms = eqx.tree_at(lambda t: (t.source, t.target), terms, (np.zeros(1, np.int32),) * 2)
-        live = np.arange(len(terms.weight)) < len(functions)
+        live = as_array(np.arange(len(terms.weight)) < len(functions))
         return arrange(terms, live, floats("intercept", intercept, shape=(n_nodes,)), shapes)[0]
 
     @staticmethod
@@ -137,7 +137,7 @@ class Graph(eqx.Module):
 
     @property
     def live(self) -> Bool[Array, " terms"]:
-        return np.arange(self.terms.weight.shape[-1]) < self.count
+        return self.count > np.arange(self.terms.weight.shape[-1], dtype=np.int32)
 
     @property
     def adjacency(self) -> Bool[Array, "nodes nodes"]:

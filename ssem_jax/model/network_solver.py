@@ -1,5 +1,7 @@
 """A residual network that learns to solve the SEM, as in the paper's railway experiment."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ from ssem_jax.record import Record
 
 _BATCH = 128
 _LEARNING_RATE = 0.025
+
+_product = partial(jnp.matmul, precision="highest")
 
 
 class Block(Record):
@@ -38,7 +42,8 @@ class Network(Record):
 
     def __call__(self, drive: Float[Array, "nodes columns"]) -> Float[Array, "nodes columns"]:
         def add(h: Array, block: Block) -> tuple[Array, None]:
-            return h + block.out @ jnp.tanh(block.into @ h + block.bias) + block.straight @ h + block.shift, None
+            hidden = jnp.tanh(_product(block.into, h) + block.bias)
+            return h + _product(block.out, hidden) + _product(block.straight, h) + block.shift, None
 
         return self.unit * scan(add, drive / self.unit, self.blocks)[0]
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ssem_jax.checks import unknown
+from ssem_jax.control import lanes
 
 Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
 
@@ -101,7 +102,7 @@ def evaluate(
     shapes: tuple[Shape, ...], index: Int[ArrayLike, "*#batch"], u: Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
     """`shapes[index]` at `u`. With many indices every shape is evaluated, and one that is not chosen has no slope."""
-    if np.ndim(index) == 0:
+    if np.ndim(index) == 0 and lanes.take_turns():  # an accelerator would wait for the host to pick the branch
         return jax.lax.switch(jnp.asarray(index), [shape.function for shape in shapes], u)
     values, fixed = jnp.zeros_like(u), jax.lax.stop_gradient(u)
     for place, shape in enumerate(shapes):

@@ -231,4 +231,5 @@ def _continuous(kind: str, centre: Array, spread: Array, low: Any = -np.inf, hig
     xp = library()
     centre, *rest = xp.broadcast_arrays(xp.atleast_1d(centre), *map(xp.asarray, (spread, low, high)))
     kinds = as_array(np.full(len(centre), KINDS.index(kind)), np.int32)
-    return Laws(kinds, *map(as_float, (centre, *rest, centre[:, None], np.ones((len(centre), 1)))), (kind,))  # type: ignore[call-arg]
+    centre, spread, low, high, values = map(as_float, (centre, *rest, centre[:, None]))
+    return Laws(kinds, centre, spread, low, high, values, as_float(np.ones(values.shape)), (kind,))

@@ -163,7 +163,7 @@ def _take(values: Float[Array, "*values"], index: Any) -> Float[Array, "*shape"]
 @lru_cache(maxsize=8)
 def _places(
     n_arms: int, choose: int, degree: int
-) -> tuple[Int[np.ndarray, "rows sets"], list[tuple[np.ndarray, ...]], Int[np.ndarray, " rows"]]:
+) -> tuple[Int[np.ndarray, "rows sets"], list[tuple[np.ndarray, np.ndarray]], Int[np.ndarray, " rows"]]:
     """The table's row for each multi-index over all arms, or one past its end. A last row is all absent.
 
     Also the rows and columns without the absent ones, for each group of rows that have equally many; and each

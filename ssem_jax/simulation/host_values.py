@@ -1,5 +1,7 @@
 """A preset's true values in NumPy. They are needed once, and compiling the scorers would take ten times as long."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -52,7 +54,7 @@ def _mean_totals(graph: Graph, x: Sets, b: Points) -> Float[np.ndarray, " sets"]
     terms, nodes = graph.terms[: graph.count], graph.n_nodes
     upstream = ancestors(graph.adjacency) | np.eye(nodes, dtype=bool)
     totals, b = x @ b.mean(1), b.astype(terms.weight.dtype)
-    sent: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # each term's values by choice, and each set's choice
+    sent: dict[int, tuple[Any, np.ndarray]] = {}  # each term's values by choice, and each set's choice
     for node in sorted(set(terms.source.tolist()), key=lambda node: upstream[node].sum()):
         _, first, choice = np.unique((x & upstream[node]) @ 2 ** np.arange(nodes), True, True)
         y = x[first, node, None] * b[node]

@@ -23,6 +23,8 @@ _DELTA = 0.1
 _NUGGET = 1e-4
 _POINTS, _CHUNK = 256, 512
 
+_product = partial(jnp.matmul, precision="highest")
+
 
 class Process(Record):
     """The posterior at every action. Each action played adds a row of the kernel's Cholesky factor as a feature.
@@ -66,9 +68,8 @@ class IgpUcb(Informed):
         mu = Quadrature(_POINTS)(model, x)
         b = model.signals.quantile(jax.random.uniform(key, (model.n_arms, _POINTS), minval=1e-6))[:, None]
         highest = in_chunks(lambda sets: model.payoffs(sets, b)[0].max(1), x, _CHUNK)
-        return self._prior(
-            mu @ in_chunks(lambda sets: jax.vmap(self.kernel)(sets) @ mu, x, _CHUNK), (highest - mu).max()
-        )
+        norm = _product(mu, in_chunks(lambda sets: _product(jax.vmap(self.kernel)(sets), mu), x, _CHUNK))
+        return self._prior(norm, (highest - mu).max())
 
     def kernel(self, x: Bool[Array, " arms"]) -> Float[Array, " sets"]:
         return jnp.exp(-as_float((x[:, None] != self.task.limits.super_arms().T).sum(0)) / (2 * self.length**2))
@@ -96,11 +97,10 @@ class IgpUcb(Informed):
         # Its own place if it has one, else a free one. With neither, the covariance misses this round.
         place = jnp.argmax(2 * (state.played == action) + (state.played < 0))
         kept = seen & ((state.played[place] == action) | (state.played[place] < 0))
-        product = partial(jnp.matmul, precision="highest")
         features = state.rows[:, action]
-        lean = product(features, state.root)
-        pull = product(state.root, lean)
-        spanned, covariance = product(jnp.stack([features, pull]), state.rows)
+        lean = _product(features, state.root)
+        pull = _product(state.root, lean)
+        spanned, covariance = _product(jnp.stack([features, pull]), state.rows)
         # What the features leave out of the prior. It is nothing for an action that was played before.
         rest = jnp.where(state.played[place] == action, 0, self.kernel(x).at[action].add(_NUGGET) - spanned)
         size = jnp.sqrt(jnp.maximum(rest[action], _NUGGET))

@@ -139,7 +139,7 @@ def _splines(ordered: Column) -> Iterator[Form]:
     """A line, which carries on past the data, and cubic splines over the bulk of it."""
     low, high = quantiles(ordered, [0.002, 0.998])
     for size in (5, 8, 14):
-        if size * _ROUNDS_PER_TERM <= min(len(ordered), _ROUNDS_PER_TERM * (1 + np.count_nonzero(np.diff(ordered)))):
+        if size * _ROUNDS_PER_TERM <= min(len(ordered), _ROUNDS_PER_TERM * len(np.unique(ordered))):
             step = (high - low) / (size - 3)
             yield (LINE, *(Term("spline", low + step * (knot - 1), step, low, high) for knot in range(size)))
 

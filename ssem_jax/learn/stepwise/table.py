@@ -60,7 +60,7 @@ def means(values: Float[np.ndarray, "rounds columns"]) -> Float[np.ndarray, " co
 
 
 def quantiles(ordered: Float[np.ndarray, " values"], shares: Any) -> Any:
-    """`np.quantile` of sorted values. A fit takes so many that its checks and its partition would be most of the work."""
+    """`np.quantile` of sorted values. A fit takes so many that its overhead would be much of the work."""
     places = np.multiply(shares, len(ordered) - 1)
     below = ordered[places.astype(int)]
     return below + places % 1 * (ordered[np.ceil(places).astype(int)] - below)
