@@ -112,7 +112,7 @@ class GraphPosterior(eqx.Module):
         instruments = first_stage(predicted, evidence, values[: len(size)], weight.mean(0))
         instrumented = shares_noise(adjacency(graph.terms, strong, len(size)), unseen)
         regression = Regression(
-            columns=blocks.map(partial(self._columns, atoms), values, instruments),
+            columns=self._columns(atoms, values, instruments, blocks),
             instrumented=jnp.pad(instrumented, ((0, 0), (0, len(evidence.inputs) + 1))).repeat(self.dictionary.size, 1),
             target=(observed - evidence.direct) / size[:, None],
             weight=weight,
@@ -128,12 +128,15 @@ class GraphPosterior(eqx.Module):
         fit = GraphFit(sample, fit.graph, noise, size[:, None] / at(norm, held), sign, fit.origin)
         return self._with_graph(fit, atoms, *jax.lax.stop_gradient((slopes, size)))
 
-    def _columns(self, atoms: Atoms, values: Array, instruments: PerRow) -> Float[Array, "columns rows"]:
+    def _columns(
+        self, atoms: Atoms, values: Array, instruments: PerRow, blocks: Blocks
+    ) -> Float[Array, "columns rows"]:
         """Every atom at each source, at the constant, and at each node's instrument."""
-        twice = jax.tree.map(lambda part: jnp.concatenate([part, part[: len(instruments)]]), atoms)
-        features = self.dictionary.features(twice, jnp.concatenate([values, instruments]))
-        own, stand_ins = jnp.split(features, [len(values)])
-        return jnp.concatenate([own, jnp.ones_like(own[:1]), stand_ins]).reshape(-1, values.shape[1])
+        placed = jax.tree.map(lambda part: jnp.concatenate([part, part[:1], part[: len(instruments)]]), atoms)
+        sources = jnp.concatenate([values, values[:1], instruments])
+        is_constant = np.arange(len(sources))[:, None, None] == len(values)
+        columns = blocks.map(lambda block: jnp.where(is_constant, 1, self.dictionary.features(placed, block)), sources)
+        return columns.reshape(-1, values.shape[1])
 
     def _with_graph(self, fit: GraphFit, atoms: Atoms, slopes: Array, size: Float[Array, " nodes"]) -> GraphFit:
         slots = fit.sample.slots.ravel()

@@ -32,10 +32,10 @@ class Regression(eqx.Module):
         """The row of each of `nodes` with each of its candidates."""
 
         def of_block(weighted: Array, columns: Array) -> Array:
-            return jnp.einsum("nr,cr->nc", weighted, columns ** (2 if squared else 1), precision="highest")
+            return jnp.matmul(columns ** (2 if squared else 1), weighted.T, precision="highest")
 
         candidates = self.instrumented.shape[1]
-        total = self.blocks.sum(of_block, (len(rows), len(self.columns)), rows * self.weight[nodes], self.columns)
+        total = self.blocks.sum(of_block, (len(self.columns), len(rows)), rows * self.weight[nodes], self.columns).T
         stand_ins = jnp.pad(total[:, candidates:], ((0, 0), (0, 2 * candidates - total.shape[1])))
         return jnp.where(self.instrumented[nodes], stand_ins, total[:, :candidates])
 
