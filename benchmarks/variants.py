@@ -15,7 +15,7 @@ from benchmarks.common import compile_sooner, in_parallel, instances, percent, p
 from benchmarks.page import Page, against
 from benchmarks.problems import SINE, changing, graph_of, noisy, random, signals_of, weights_of
 from ssem_jax.io.results import mean_and_error
-from ssem_jax.simulation.sweep import run_key
+from ssem_jax.simulation.grid import run_key
 
 NODES, CHOOSE, ROUNDS, MEMORY = 6, 3, 256, 256
 DRIFT_ROUNDS = 400

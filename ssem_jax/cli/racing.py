@@ -15,15 +15,18 @@ import numpy as np
 
 from ssem_jax.agents.registry import make_agent, split_specs
 from ssem_jax.checks import whole
+from ssem_jax.control.compiler import cores
+from ssem_jax.control.threads import side_by_side
 from ssem_jax.io.files import write_json
 from ssem_jax.io.problem_file import load_problem, problem_of
 from ssem_jax.io.results import VERSION, SweepStore, save_traces, summarise
 from ssem_jax.protocols.agent import Agent
 from ssem_jax.report.race import write_race_report
 from ssem_jax.simulation.environment import Environment
+from ssem_jax.simulation.grid import alike
 from ssem_jax.simulation.loop import Trace
 from ssem_jax.simulation.presets import PRESETS, find_preset, preset
-from ssem_jax.simulation.sweep import alike, sweep
+from ssem_jax.simulation.sweep import Sweep
 
 
 @dataclass(frozen=True)
@@ -62,12 +65,17 @@ class Race:
         groups: dict[str, dict[str, Agent]] = defaultdict(dict)
         for spec, agent in made.items():
             groups[next((other for other in groups if alike([made[other], agent])), spec)][spec] = agent
+        tell(f"Compiling {', '.join(made)}")
+        # Machines that share a race must take every step in the same order.
+        with side_by_side(cores() if jax.process_count() == 1 else 1) as submit:
+            jobs = [submit(self._compile, run_key, group, problems) for group in groups.values()]
+            ready = [job.result() for job in jobs]
         traces: dict[str, Trace] = {}
         seconds: dict[str, float] = {}
-        for group in groups.values():
+        for group, (sweeps, compiling) in zip(groups.values(), ready, strict=True):
             began = time.perf_counter()
-            traces |= self._play(run_key, group, problems, tell)
-            seconds |= dict.fromkeys(group, (time.perf_counter() - began) / len(group))
+            traces |= _play(list(group), sweeps, tell)
+            seconds |= dict.fromkeys(group, (compiling + time.perf_counter() - began) / len(group))
         if jax.process_index():
             return []
         tell("Writing the report")
@@ -87,18 +95,14 @@ class Race:
             return [found]
         return [preset(found, jax.random.fold_in(key, run)) for run in range(self.runs)]
 
-    def _play(
-        self, key: jax.Array, group: dict[str, Agent], problems: list[Environment], tell: Callable[[str], None]
-    ) -> dict[str, Trace]:
+    def _compile(
+        self, key: jax.Array, group: dict[str, Agent], problems: list[Environment]
+    ) -> tuple[list[Sweep], float]:
+        """The group's sweeps, and the seconds that they took to compile."""
         # Instances that hold functions of their own cannot share a program.
-        at_once, names = len(problems) if alike(problems) else 1, ", ".join(group)
-
-        def play(first: int) -> Trace:
-            def tell_share(share: float) -> None:
-                tell(f"Playing {names}: {(first + share * at_once) / len(problems):.0%}")
-
-            tell_share(0)
-            return sweep(
+        began, at_once = time.perf_counter(), len(problems) if alike(problems) else 1
+        sweeps = [
+            Sweep(
                 jax.random.fold_in(key, first) if first else key,
                 list(group.values()),
                 problems[first : first + at_once],
@@ -106,14 +110,10 @@ class Race:
                 seeds=self.runs * self.repeats // len(problems),
                 memory=self.memory * 1e9,
                 store=self.store,
-                progress=tell_share,
             )
-
-        trace = jax.tree.map(lambda *each: np.concatenate(each, 1), *map(play, range(0, len(problems), at_once)))
-        return {
-            spec: jax.tree.map(lambda x, index=index: x[index].reshape(-1, *x.shape[3:]), trace)
-            for index, spec in enumerate(group)
-        }
+            for first in range(0, len(problems), at_once)
+        ]
+        return sweeps, time.perf_counter() - began
 
     def _report(self, problem: Environment, traces: dict[str, Trace], seconds: dict[str, float]) -> list[str]:
         title, out = Path(self.problem).name, self.out
@@ -128,6 +128,21 @@ class Race:
         return [*lines, f"The report is at {out / 'report.html'}"]
 
 
+def _play(specs: list[str], sweeps: list[Sweep], tell: Callable[[str], None]) -> dict[str, Trace]:
+    def play(index: int) -> Trace:
+        def tell_share(share: float) -> None:
+            tell(f"Playing {', '.join(specs)}: {(index + share) / len(sweeps):.0%}")
+
+        tell_share(0)
+        return sweeps[index].play(tell_share)
+
+    trace = jax.tree.map(lambda *each: np.concatenate(each, 1), *map(play, range(len(sweeps))))
+    return {
+        spec: jax.tree.map(lambda x, index=index: x[index].reshape(-1, *x.shape[3:]), trace)
+        for index, spec in enumerate(specs)
+    }
+
+
 def _outcome(figures: dict[str, Any], trace: Trace) -> str:
     faults = f"  ({figures['faulty_rounds']} rounds met a NaN or an unsolved SEM)" if figures["faulty_rounds"] else ""
     if np.isnan(trace.best).all():
@@ -140,9 +155,8 @@ def claim_devices(coordinator: str | None, processes: int, process: int) -> None
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", "") and (
         jax.config.values["jax_num_cpu_devices"] < 0
     ):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with suppress(RuntimeError):  # JAX is running already
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", cores())
     if coordinator is not None or processes != 1:
         if coordinator is None or not 0 <= process < processes:
             raise ValueError("a race over machines needs --coordinator HOST:PORT, --processes P and --process 0 to P-1")

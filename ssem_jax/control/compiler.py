@@ -1,14 +1,17 @@
 """How the programs that users start from Python are compiled."""
 
+import os
 from functools import cache
 
 import jax
 from jax.extend.core import find_top_trace, take_current_trace
 
-Options = tuple[tuple[str, bool | int], ...]
+Options = tuple[tuple[str, bool | int | str], ...]
 
 # Our programs are hundreds of small kernels. XLA's MLIR emitters and LLVM's higher levels spend seconds on them.
 _QUICK: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+# Where each core is a device of its own, none is free to take part of a kernel.
+_ONE_THREAD: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"), ("xla_cpu_multi_thread_eigen", False))
 
 
 def is_outermost() -> bool:
@@ -17,10 +20,15 @@ def is_outermost() -> bool:
         return current is find_top_trace(())
 
 
-def options() -> Options:
+def options(devices: int = 1) -> Options:
     if jax.default_backend() != "cpu":
         return ()
-    return _accepted(_QUICK[:1] if jax.config.values["jax_disable_most_optimizations"] else _QUICK)
+    quick = _QUICK[:1] if jax.config.values["jax_disable_most_optimizations"] else _QUICK
+    return _accepted(quick + _ONE_THREAD * (devices >= cores()))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

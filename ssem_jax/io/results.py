@@ -12,8 +12,8 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 from ssem_jax.io.files import write_atomically
+from ssem_jax.simulation.grid import Jobs
 from ssem_jax.simulation.loop import Trace
-from ssem_jax.simulation.sweep import Jobs
 
 VERSION = 1
 _FIELDS = [field.name for field in fields(Trace)]

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from scipy.special import stdtrit
 
+from ssem_jax.control.entry import compiled
 from ssem_jax.model import Model
 from ssem_jax.report.style import BLUE, COLOURS, GREY, INK, ORANGE, canvas, label, styled
 
@@ -92,16 +93,20 @@ def _binned(x: Shaped[np.ndarray, "runs rounds arms"]) -> Float[np.ndarray, "arm
 
 def edge_strengths(model: Model) -> Float[np.ndarray, "nodes nodes"]:
     """`[i, j]` is the root mean square of what `j` passes to `i` when all arms are on, with the sign of its mean."""
-    graph, nodes = model.graph, model.n_nodes
-    u = np.random.default_rng(0).uniform(0.01, 0.99, (model.n_arms, 128))
-    b = model.signals.quantile(jnp.asarray(u))
-    y = np.nan_to_num(model.respond(jnp.ones_like(b), b, effort="sweeps").y, posinf=0, neginf=0)
-    source, target = np.asarray(graph.terms.source), np.asarray(graph.terms.target)
+    nodes, u = model.n_nodes, np.random.default_rng(0).uniform(0.01, 0.99, (model.n_arms, 128))
+    source, target = np.asarray(model.graph.terms.source), np.asarray(model.graph.terms.target)
     inner = (source < nodes) & (target < nodes)
-    values = np.asarray(graph.term_values(jnp.asarray(y[np.where(inner, source, 0)])), float)
-    passed = np.zeros((nodes, nodes, y.shape[1]))
+    values = np.asarray(_term_values(model, np.where(inner, source, 0), u), float)
+    passed = np.zeros((nodes, nodes, u.shape[1]))
     np.add.at(passed, (target[inner], source[inner]), values[inner])
     return np.copysign(np.sqrt((passed**2).mean(2)), passed.mean(2))
+
+
+@compiled
+def _term_values(model: Model, source: Int[Array, " terms"], u: Float[Array, "arms points"]) -> Array:
+    b = model.signals.quantile(u)
+    y = jnp.nan_to_num(model.respond(jnp.ones_like(b), b, effort="sweeps").y, posinf=0, neginf=0)
+    return model.graph.term_values(y[source])
 
 
 @styled

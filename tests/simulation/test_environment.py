@@ -13,7 +13,7 @@ import ssem_jax as ssem
 from ssem_jax.cli import main
 from ssem_jax.io.problem_file import save_problem
 from ssem_jax.live import LiveAgent
-from ssem_jax.simulation.sweep import run_key
+from ssem_jax.simulation.grid import run_key
 
 KEY = jax.random.key(0)
 TOPS = np.float32([1.0, 0.6, 0.8])

@@ -11,7 +11,7 @@ from worlds import PROBLEM_FILE, small_model, small_problem
 
 import ssem_jax as ssem
 from ssem_jax.io.results import SweepStore, load_traces
-from ssem_jax.simulation.sweep import run_key
+from ssem_jax.simulation.grid import run_key
 
 KEY = jax.random.key(3)
 
@@ -33,7 +33,7 @@ def test_each_cell_is_the_run_that_simulate_gives(grid):
 
 
 def test_more_chunks_reuse_the_program(grid, caplog, monkeypatch):
-    monkeypatch.setattr(sys.modules["ssem_jax.simulation.sweep"], "_MOST_LANES_ON_CPU", 2)
+    monkeypatch.setattr("ssem_jax.simulation.runner._MOST_LANES_ON_CPU", 2)
     agent, problems, device = ssem.make_agent("sem-ucb", grid[1][0].task), grid[1], jax.devices()[:1]
     with jax.log_compiles():
         two = ssem.sweep(KEY, agent, problems, rounds=20, devices=device)
