@@ -18,6 +18,7 @@ from ssem_jax.simulation.grid import Cells, Grid, Jobs, restored, run_key
 from ssem_jax.simulation.loop import Run, Trace, advance, start
 
 _MOST_LANES_ON_CPU, _CACHE_BYTES = 512, 16e6  # more lanes, or more of their states, fall out of cache
+_FEW = 5  # segments on a core; up to so many, a batch takes longer to compile than it saves
 _SEGMENT = 2_000  # the most rounds between two reports of progress
 
 
@@ -33,7 +34,8 @@ class Runner:
         lanes, options = per_device, ()
         if devices[0].platform == "cpu":
             options = compiler.options(len(self.mesh.local_devices))
-            lanes = int(np.clip(_CACHE_BYTES // state_bytes, 1, _MOST_LANES_ON_CPU))
+            fitting = int(np.clip(_CACHE_BYTES // state_bytes, 1, _MOST_LANES_ON_CPU))
+            lanes = 1 if per_device * self.segments <= _FEW else fitting
         while True:
             lanes = math.ceil(per_device / math.ceil(per_device / lanes))
             self.chunk = lanes * self.mesh.size
