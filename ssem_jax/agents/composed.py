@@ -99,7 +99,7 @@ class ComposedAgent(CheckedAgent):
 
 def default_scorer(points: int = POINTS) -> Quadrature:
     """A learned graph may hold a false loop, which is worth neither a root finder nor the loss of a score."""
-    return Quadrature(points, effort="sweeps", tolerated=0.2)
+    return Quadrature(points, effort="average", tolerated=0.2)
 
 
 def compose(

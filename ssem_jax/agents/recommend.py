@@ -13,9 +13,10 @@ from ssem_jax.protocols.policy import Policy, Situation
 from ssem_jax.protocols.search import Shortlist, best_distinct, legal_values
 from ssem_jax.record import Record
 from ssem_jax.score.quadrature import Quadrature
+from ssem_jax.search.local import LocalSearch
 
 _POINTS = 1024
-_CANDIDATES = 12
+_CANDIDATES, _BEAM = 12, 8
 _CHAIN_STEPS, _DRAWS_PER_STEP = 24, 10
 
 
@@ -51,6 +52,8 @@ def recommend(situation: Situation, policy: Policy, state: Any, level: Float[Arr
 
     first = rank(key, situation, 0.0, known)
     candidates = best_distinct(first.x, first.value, _CANDIDATES).x
+    if isinstance(situation.search, LocalSearch) and situation.search.apart:  # the candidates hold its local optima
+        situation = replace(situation, search=LocalSearch(beam=_BEAM))
 
     def walk(belief: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Array]]:
         keys = jax.random.split(key, _DRAWS_PER_STEP + 1)

@@ -13,7 +13,8 @@ from ssem_jax.control.loops import scan
 from ssem_jax.model.graph import Graph
 from ssem_jax.model.payoff import Payoff
 from ssem_jax.model.signals import Signals
-from ssem_jax.model.solve import Effort, solve
+from ssem_jax.model.solve import solve
+from ssem_jax.model.substitution import Effort
 from ssem_jax.model.wiring import Wiring
 
 SETTLING_ROUNDS = 8  # per lag: how long a choice is held before its long-run payoff is read

@@ -1,26 +1,18 @@
 """Solving `y = F(y) + drive`, with derivatives from the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import at, sum_of_rows, with_row
 from ssem_jax.control.entry import compiled
-from ssem_jax.control.lanes import across_lanes
-from ssem_jax.control.loops import fori_loop, when, while_loop
+from ssem_jax.control.loops import when, while_loop
 from ssem_jax.model.graph import Graph
+from ssem_jax.model.substitution import ROUGH, Columns, Effort, System, substitute
 from ssem_jax.record import Record
 
-Columns = Float[Array, "nodes *batch"]
-Effort = Literal["sweeps", "rescue", "check"]
-
-_ROUGH_SWEEPS, _ROUGH_TOLERANCE = 24, 1e-3
-_EXACT_SWEEPS = 200
 _NEWTON_STEPS = 100
 
 
@@ -42,8 +34,9 @@ def solve(
     """Solve `y = gate * F(y, inputs) + intercept + drive` for every column of `drive`.
 
     A DAG takes one pass of substitution. With loops, `effort` says how hard to try: `"sweeps"` repeats the
-    pass to three digits and gives up on unstable loops; `"rescue"` goes to full precision and hands what is
-    left to a damped Newton method; `"check"` also tests each root for a singular Jacobian.
+    pass to three digits and may give up on unstable loops; `"average"` is for quadrature, and stops once the mean
+    along the last axis is as precise as its number of points allows; `"rescue"` goes to full precision and hands what
+    is left to a damped Newton method; `"check"` also tests each root for a singular Jacobian.
     """
     return _solve(graph, as_float(drive), inputs, gate, effort)
 
@@ -55,7 +48,7 @@ def _solve(graph: Graph, drive: Columns, inputs: Array | None, gate: Columns | N
         raise ValueError(f"the signal's first axis must have one entry per node ({graph.n_nodes}), not {n_nodes}")
     # The batch keeps its axes: flattening them would make XLA divide for every index.
     base = drive + graph.intercept.reshape(n_nodes, *[1] * len(batch))
-    system = _System(graph, base, inputs, gate)
+    system = System(graph, base, inputs, gate)
     y, ok = jax.lax.custom_root(
         lambda y: system.residual(y),
         base,
@@ -66,81 +59,15 @@ def _solve(graph: Graph, drive: Columns, inputs: Array | None, gate: Columns | N
     return Solution(y, ok > 0)
 
 
-class _System(eqx.Module):
-    graph: Graph
-    base: Columns
-    inputs: Float[Array, "inputs *batch"] | None
-    gate: Columns | None
-
-    def sources(self, y: Columns) -> Float[Array, "sources *batch"]:
-        return y if self.inputs is None else jnp.concatenate([y, self.inputs])
-
-    def residual(self, y: Columns) -> Columns:
-        incoming = self.graph(self.sources(y))
-        return y - self.base - (incoming if self.gate is None else self.gate * incoming)
-
-    def substitute(self, rough: bool) -> tuple[Columns, Bool[Array, "*batch"]]:
-        """Visit the live terms in order, and go round each loop until it settles. Also says where all did."""
-        graph, (nodes, *columns) = self.graph, self.base.shape
-        terms, at_zero = graph.terms, graph.at_zero()
-        opens_node = jnp.concatenate([jnp.ones(1, bool), terms.target[1:] != terms.target[:-1]])
-
-        def visit(first: Array, end: Array, values: Array) -> Array:
-            def add_term(step: Array, values: Array) -> Array:
-                index = first + step
-                term = terms.take(index)
-                incoming = term.curve(graph.shapes, at(values, term.source)) - at(at_zero, index)
-                if self.gate is not None:
-                    incoming *= at(self.gate, term.target)
-                so_far = before = at(values, term.target)
-                if graph.cyclic:
-                    so_far = jnp.where(at(opens_node, index), at(self.base, term.target), before)
-                row = jnp.where(index < end, so_far + incoming, before)
-                return with_row(values, term.target, row)
-
-            return fori_loop(across_lanes(end - first), add_term, values)
-
-        if not graph.cyclic:
-            y = visit(jnp.int32(0), graph.count, self.sources(self.base))[:nodes]
-            return y, jnp.isfinite(sum_of_rows(y))
-
-        loop, places = jnp.where(graph.live, graph.loop[terms.target], -2), jnp.arange(len(at_zero), dtype=jnp.int32)
-
-        def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            """One pass over a stretch: the terms of one loop, or those between two loops."""
-            first, sweeps, values, before, ok = carry
-            own = at(loop, first)
-            end = jnp.where((places > first) & (loop != own), places, graph.count).min()
-            looped = (first < end) & (own >= 0)
-            values = visit(first, end, values)
-
-            def probe(step: Array, sums: Array) -> Array:
-                # An uneven mix of the loop's nodes stands for them all, which saves a copy of every node.
-                value = jnp.where(first + step < end, at(values, at(terms.target, first + step)), 0)
-                return sums + jnp.stack([value * (1 + step * 0.618 % 1), jnp.abs(value)])
-
-            mix, size = fori_loop(across_lanes(looped * (end - first)), probe, jnp.zeros((2, *columns)))
-            # Steep edges magnify rounding, so the last digits may never settle: ask for less each time.
-            tolerance = _ROUGH_TOLERANCE if rough else (4 + 2 * sweeps) * jnp.finfo(mix.dtype).eps
-            moving = looped & ((sweeps == 0) | (jnp.abs(mix - before) > tolerance * size))
-            again = moving.any() & (sweeps + 1 < (_ROUGH_SWEEPS if rough else _EXACT_SWEEPS))
-            return jnp.where(again, first, end), again * (sweeps + 1), values, mix, ok & (again | ~moving)
-
-        zero = jnp.int32(0)
-        start: tuple[Array, ...] = (zero, zero, self.sources(self.base), jnp.zeros(columns), jnp.ones(columns, bool))
-        _, _, values, _, ok = while_loop(lambda carry: across_lanes(carry[0] < graph.count), sweep, start)
-        return values[:nodes], ok & jnp.isfinite(sum_of_rows(values[:nodes]))
-
-
-def _find_root(system: _System, effort: Effort) -> tuple[Columns, Float[Array, "*batch"]]:
-    y, ok = system.substitute(rough=effort == "sweeps")
-    if system.graph.cyclic and effort != "sweeps":
+def _find_root(system: System, effort: Effort) -> tuple[Columns, Float[Array, "*batch"]]:
+    y, ok = substitute(system, effort)
+    if system.graph.cyclic and effort not in ROUGH:
         y, ok = when(system.graph.has_loop, lambda found: _make_sure(system, *found, effort), (y, ok))
     return y, ok.astype(y.dtype)  # custom_root needs a float here
 
 
 def _make_sure(
-    system: _System, y: Columns, ok: Bool[Array, "*batch"], effort: Effort
+    system: System, y: Columns, ok: Bool[Array, "*batch"], effort: Effort
 ) -> tuple[Columns, Bool[Array, "*batch"]]:
     if effort == "check":
         ok &= _is_regular(system, y)
@@ -159,14 +86,14 @@ def _matrix(linear: Callable[[Columns], Columns], like: Columns) -> Float[Array,
     return jnp.moveaxis(images, (1, 0), (-2, -1))
 
 
-def _is_regular(system: _System, y: Columns) -> Bool[Array, "*batch"]:
+def _is_regular(system: System, y: Columns) -> Bool[Array, "*batch"]:
     """Judged by the pivots of an LU factorisation, against the diagonal of `I - J`, which is 1."""
     jacobian = _matrix(jax.linearize(system.residual, y)[1], y)
     pivots = jnp.abs(jnp.diagonal(jax.lax.linalg.lu(jacobian)[0], axis1=-2, axis2=-1))
     return (pivots.min(-1) * jnp.maximum(pivots.max(-1), 1)) > 100 * jnp.finfo(y.dtype).eps
 
 
-def _least_squares(system: _System) -> tuple[Columns, Bool[Array, "*batch"]]:
+def _least_squares(system: System) -> tuple[Columns, Bool[Array, "*batch"]]:
     """Levenberg-Marquardt from zero. Its steps avoid the null space, so a linear system gets least norm."""
     eps = jnp.finfo(system.base.dtype).eps
     identity = jnp.eye(len(system.base))

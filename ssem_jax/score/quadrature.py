@@ -17,7 +17,7 @@ from ssem_jax.control.arrays import at, in_chunks, sum_along_rows
 from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.model import Model
 from ssem_jax.model.signals import Laws
-from ssem_jax.model.solve import Effort
+from ssem_jax.model.substitution import Effort
 from ssem_jax.protocols.scorer import Context, Score, Scorer, Sets
 from ssem_jax.score.influence import read_influence
 

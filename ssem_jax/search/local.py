@@ -1,15 +1,25 @@
 """Search for when there are too many super arms to enumerate."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from ssem_jax.control.loops import while_loop
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Score
 from ssem_jax.protocols.search import Search, Shortlist, best_distinct, legal_values, repeats, top
 from ssem_jax.search.enumeration import rival
+
+
+class _Climb(NamedTuple):
+    steps: Int[Array, ""]
+    beam: Bool[Array, "beam arms"]
+    reached: Float[Array, " beam"]  # by each set that climbs apart
+    best: Shortlist
+    goes_on: Bool[Array, ""]
 
 
 class LocalSearch(Search):
@@ -42,8 +52,8 @@ class LocalSearch(Search):
         keys = jax.random.split(key, self.beam - len(kept))
         first = jnp.concatenate([kept, jax.vmap(lambda k: rival(k, kept[0], limits, available))(keys)])
 
-        def improve(carry: tuple[Array, Array, Shortlist, Array]) -> tuple[Array, Array, Shortlist, Array]:
-            steps, beam, best, _ = carry
+        def improve(climb: _Climb) -> _Climb:
+            steps, beam, reached, best, _ = climb
             around, heights = self._neighbours(beam, score, limits, available)
             # Climbers that have met would fill the list with copies.
             met = self.apart & repeats(beam)
@@ -54,16 +64,16 @@ class LocalSearch(Search):
             )
             if self.apart:
                 higher = around[jnp.arange(self.beam), jnp.argmax(heights, 1)]
-                return steps + 1, higher, merged, (higher != beam).any()
+                # Ties and rounding must not send a set round in circles.
+                rises = (heights.max(1) > reached) & (higher != beam).any(1)
+                higher, reached = jnp.where(rises[:, None], higher, beam), jnp.maximum(reached, heights.max(1))
+                return _Climb(steps + 1, higher, reached, merged, rises.any())
             improved = (merged.value[: self.beam] > best.value[: self.beam]).any()
-            return steps + 1, merged.x[: self.beam], merged, improved
+            return _Climb(steps + 1, merged.x[: self.beam], reached, merged, improved)
 
         nothing = Shortlist(jnp.zeros((size, limits.n_arms), bool), jnp.full(size, -jnp.inf, float))
-        best = while_loop(
-            lambda carry: carry[3] & (carry[0] < 3 * limits.choose + 4),
-            improve,
-            (jnp.int32(0), first, nothing, jnp.bool(True)),
-        )[2]
+        climb = _Climb(jnp.int32(0), first, jnp.full(self.beam, -jnp.inf, float), nothing, jnp.bool(True))
+        best = while_loop(lambda climb: climb.goes_on & (climb.steps < 3 * limits.choose + 4), improve, climb).best
         return Shortlist(best.x[: self.width], best.value[: self.width])
 
     def _neighbours(

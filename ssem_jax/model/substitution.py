@@ -1,0 +1,109 @@
+"""Gauss-Seidel substitution through a graph's terms: one pass for a DAG, and sweeps round each loop."""
+
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ssem_jax.control.arrays import at, sum_along_rows, sum_of_rows, with_row
+from ssem_jax.control.lanes import across_lanes
+from ssem_jax.control.loops import fori_loop, while_loop
+from ssem_jax.model.graph import Graph
+
+Columns = Float[Array, "nodes *batch"]
+Sources = Float[Array, "sources *batch"]
+Row = Float[Array, "*batch"]
+Index = Int[Array, ""]
+Effort = Literal["average", "sweeps", "rescue", "check"]
+
+ROUGH = ("average", "sweeps")
+_ROUGH_SWEEPS, _ROUGH_TOLERANCE = 24, 1e-3
+_EXACT_SWEEPS = 200
+
+
+class System(eqx.Module):
+    """`y = gate * F(y, inputs) + base`."""
+
+    graph: Graph
+    base: Columns
+    inputs: Float[Array, "inputs *batch"] | None
+    gate: Columns | None
+
+    def sources(self, y: Columns) -> Sources:
+        return y if self.inputs is None else jnp.concatenate([y, self.inputs])
+
+    def residual(self, y: Columns) -> Columns:
+        incoming = self.graph(self.sources(y))
+        return y - self.base - (incoming if self.gate is None else self.gate * incoming)
+
+
+def substitute(system: System, effort: Effort) -> tuple[Columns, Bool[Array, "*batch"]]:
+    """Visit the live terms in order, and go round each loop until it settles. Also says where all did."""
+    graph, (nodes, *columns) = system.graph, system.base.shape
+    terms, at_zero = graph.terms, graph.at_zero()
+    opens_node = jnp.concatenate([jnp.ones(1, bool), terms.target[1:] != terms.target[:-1]])
+
+    def visit(first: Index, end: Index, values: Sources) -> Sources:
+        def add_term(step: Index, values: Sources) -> Sources:
+            index = first + step
+            term = terms.take(index)
+            incoming = term.curve(graph.shapes, at(values, term.source)) - at(at_zero, index)
+            if system.gate is not None:
+                incoming *= at(system.gate, term.target)
+            so_far = before = at(values, term.target)
+            if graph.cyclic:
+                so_far = jnp.where(at(opens_node, index), at(system.base, term.target), before)
+            return with_row(values, term.target, jnp.where(index < end, so_far + incoming, before))
+
+        return fori_loop(across_lanes(end - first), add_term, values)
+
+    values, zero = system.sources(system.base), jnp.int32(0)
+    if not graph.cyclic:
+        y = visit(zero, graph.count, values)[:nodes]
+        return y, jnp.isfinite(sum_of_rows(y))
+
+    loop, places = jnp.where(graph.live, at(graph.loop, terms.target), -2), jnp.arange(len(at_zero), dtype=jnp.int32)
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """One pass over a stretch: the terms of one loop, or those between two loops."""
+        first, sweeps, values, before, ok = carry
+        own = at(loop, first)
+        end = jnp.where((places > first) & (loop != own), places, graph.count).min()
+        looped = (first < end) & (own >= 0)
+        values = visit(first, end, values)
+        mix, size = _probe(values, looped & (graph.loop == own))
+        moving, most = _unsettled(mix - before, size, sweeps, effort)
+        moving = looped & ((sweeps == 0) | moving)
+        again = moving.any() & (sweeps + 1 < most)
+        return jnp.where(again, first, end), again * (sweeps + 1), values, mix, ok & (again | ~moving)
+
+    start: tuple[Array, ...] = (zero, zero, values, jnp.zeros(columns), jnp.ones(columns, bool))
+    _, _, values, _, ok = while_loop(lambda carry: across_lanes(carry[0] < graph.count), sweep, start)
+    return values[:nodes], ok & jnp.isfinite(sum_of_rows(values[:nodes]))
+
+
+def _probe(values: Sources, members: Bool[Array, " nodes"]) -> Float[Array, "2 *batch"]:
+    """An uneven mix of a loop's nodes, and their size. The mix stands for them all, which saves a copy of each."""
+    count, nodes = members.sum(dtype=jnp.int32), jnp.arange(len(members), dtype=jnp.int32)
+
+    def add_node(step: Index, carry: tuple[Index, Array]) -> tuple[Index, Array]:
+        node = jnp.where(members & (nodes > carry[0]), nodes, len(members)).min()
+        value = jnp.where(step < count, at(values, node), 0)
+        return node, carry[1] + jnp.stack([value * (1 + step * 0.618 % 1), jnp.abs(value)])
+
+    return fori_loop(across_lanes(count), add_node, (jnp.int32(-1), jnp.zeros((2, *values.shape[1:]))))[1]
+
+
+def _unsettled(step: Row, size: Row, sweeps: Index, effort: Effort) -> tuple[Bool[Array, "*batch"], int]:
+    """Where the last `step` was too long, and how many sweeps a loop may take."""
+    if effort not in ROUGH:
+        # Steep edges magnify rounding, so the last digits may never settle: ask for less each time.
+        return jnp.abs(step) > (4 + 2 * sweeps) * jnp.finfo(step.dtype).eps * size, _EXACT_SWEEPS
+    if effort == "sweeps" or not step.ndim:
+        return jnp.abs(step) > _ROUGH_TOLERANCE * size, _ROUGH_SWEEPS
+    tolerance = max(0.5 / step.shape[-1], _ROUGH_TOLERANCE)  # about the error of a mean over so many Sobol points
+    excess = jnp.abs(step) - tolerance * size
+    most = math.ceil(_ROUGH_SWEEPS * math.log(tolerance, _ROUGH_TOLERANCE))
+    return (excess > 0) & ~(sum_along_rows(excess) <= 0)[..., None], most
