@@ -11,7 +11,7 @@ import ssem_jax as ssem
 from benchmarks.common import in_parallel, presets
 from benchmarks.page import Page, against
 from benchmarks.speed.paper import ARMS, make_jo
-from benchmarks.speed.timing import compiled, fastest, seed
+from benchmarks.speed.timing import compiled, typical, seed
 from ssem_jax.io.results import mean_and_error
 from ssem_jax.learn.fit.design import Design, Row
 
@@ -42,7 +42,7 @@ def extra_time(count: int) -> np.ndarray:
     ]
     # In turns, so that both meet the same load on the machine.
     times = [
-        [[fastest(program, problem, run, repeats=1) for program in programs] for _ in range(REPEATS)]
+        [[typical(program, problem, run, repeats=1) for program in programs] for _ in range(REPEATS)]
         for problem in problems
     ]
     ours, bare_time = np.min(times, 1).T

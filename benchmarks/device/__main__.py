@@ -100,8 +100,8 @@ def throughput(page: Page, jobs: Jobs, on_cpu: bool) -> bool:
 def stalls(page: Page, jobs: Jobs) -> None:
     found = jobs("stalls", SPECS, share=0.2, JAX_PLATFORMS="cpu")
     page.add(
-        "## What can stall an accelerator\n\nCounted in one round under `vmap`, as JAX lowers it for CUDA, which needs no "
-        "GPU. First what every round meets, and in brackets all, with what lies inside loops and branches that the "
+        "## What can stall an accelerator\n\nCounted in one round under `vmap`, as JAX lowers it for CUDA, which needs "
+        "no GPU. First what every round meets, and in brackets all, with what lies inside loops and branches that the "
         "host decides. XLA later fuses the operations into fewer kernels."
     )
     if isinstance(found, str):

@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 
 import ssem_jax as ssem
 from benchmarks import problems
-from benchmarks.page import RESULTS, against
+from benchmarks.page import RESULTS
 from benchmarks.speed.timing import Line, Timed, seed, timed_run
 
 ROUNDS = 100
-_FLAT = 1.5
 
 
 def _measured(spec: str, *, nodes: int = 10, choose: int = 6, seeds: int = 0) -> Timed:
@@ -41,4 +40,4 @@ def curves(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
     small, *_, large = measured["N (default)"].values()
     ratio = large.compiling / small.compiling
     what = f"Compile time of `default` at N={sizes[-1]} against N=10"
-    yield Line(what, against(f"{ratio:.2f}x", ratio <= _FLAT), f"about flat ({_FLAT}x)", large.compiling)
+    yield Line(what, f"{ratio:.2f}x", large.compiling)

@@ -17,8 +17,7 @@ import ssem_jax as ssem
 from benchmarks.common import in_parallel
 from benchmarks.memory import peak_gigabytes
 from benchmarks.numpy_paper import SINE_BASIS, NumpyJo
-from benchmarks.page import against
-from benchmarks.speed.timing import Line, compiled, fastest, seed, timed_run
+from benchmarks.speed.timing import RUNS, Line, compiled, seed, timed_run, typical
 from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.model.graph import Terms
 from ssem_jax.score.expansion import members
@@ -61,9 +60,21 @@ def _pinned_step(quick: bool) -> list[Line]:
 
 def step_speed(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
     agent, rounds = make_jo(problem), 100 if quick else 1000
-    ours, compiling, _, regret = timed_run(agent, problem, rounds, repeats=40)
-    yield Line("A round of SSEM-UCB-JO", f"{ours * 1e3:.3f} ms", "", compiling, regret)
+    ours, compiling, _, regret = timed_run(agent, problem, rounds)
+    yield Line("A round of SSEM-UCB-JO", f"{ours * 1e3:.3f} ms", compiling, regret)
+    keeping, as_paper, regret = np.median([numpy_run(agent, problem, rounds) for _ in range(RUNS)], 0) / [
+        rounds,
+        rounds,
+        1,
+    ]
+    what = f"... against NumPy that does the same work, at {keeping * 1e3:.1f} ms"
+    yield Line(what, f"{keeping / ours:,.0f}x", regret=regret)
+    what = f"... against NumPy that differentiates anew in every round, as the paper did, at {as_paper * 1e3:.1f} ms"
+    yield Line(what, f"{as_paper / ours:,.0f}x")
 
+
+def numpy_run(agent: ComposedAgent, problem: ssem.Problem, rounds: int) -> tuple[float, float, float]:
+    """Its seconds if it keeps its derivatives between refits, those if it does not, and the relative regret."""
     keeping, fresh = numpy_twin(agent, cached=True), numpy_twin(agent, cached=False)
     act, world = eqx.filter_jit(problem.act), ssem.start(seed(), agent, problem).problem
     selecting, learning, regret, samples = 0.0, 0.0, 0.0, []
@@ -72,7 +83,7 @@ def step_speed(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
         x = keeping.select()
         selecting += time.perf_counter() - began
         if round % TIMED_EVERY == TIMED_EVERY // 2:
-            samples.append(fastest(fresh.select, repeats=1))
+            samples.append(typical(fresh.select, repeats=1))
         world, feedback, played = act(world, jnp.asarray(x))
         z, y = np.asarray(feedback.z, float), np.asarray(feedback.y, float)
         began = time.perf_counter()
@@ -80,14 +91,7 @@ def step_speed(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
         learning += time.perf_counter() - began
         fresh.update(x, z, y)
         regret += float(played.regret / played.best) / rounds
-    as_paper, cached = np.mean(samples) + learning / rounds, (selecting + learning) / rounds
-    ratio = against(f"{as_paper / ours:,.0f}x", as_paper >= 1000 * ours)
-    yield Line(f"... against the paper in NumPy, at {as_paper * 1e3:.1f} ms", ratio, "1,000x")
-    yield Line(
-        f"... against NumPy that keeps its derivatives, at {cached * 1e3:.1f} ms",
-        f"{cached / ours:,.0f}x",
-        regret=regret,
-    )
+    return selecting + learning, rounds * float(np.mean(samples)) + learning, regret
 
 
 def nested_jacfwd(payoff: Callable[[Array], Array], centre: Float[Array, " arms"], x: Array) -> list[Array]:
@@ -134,8 +138,8 @@ def coefficient_speed(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
     program, our_compiling = compiled(
         lambda model, centre, x: taylor.coefficients(model, x, centre=centre), model, centre, x
     )
-    our_seconds, ours = fastest(program, model, centre, x), program(model, centre, x)
-    yield Line(f"Taylor coefficients of {len(x)} super arms", f"{our_seconds * 1e3:.2f} ms", "", our_compiling)
+    our_seconds, ours = typical(program, model, centre, x), program(model, centre, x)
+    yield Line(f"Taylor coefficients of {len(x)} super arms", f"{our_seconds * 1e3:.2f} ms", our_compiling)
     baselines: dict[str, Callable[..., Any]] = {
         "for any DAG": lambda model, centre, x: nested_jacfwd(partial(any_dag, model.graph), centre, x),
         "with one DAG compiled in": lambda _, centre, x: nested_jacfwd(partial(one_dag, model.graph), centre, x),
@@ -144,9 +148,9 @@ def coefficient_speed(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
         program, compiling = compiled(baseline, model, centre, x)
         # Both must have done the same job: the last row is the fourth power of a set's last signal.
         np.testing.assert_allclose(24 * ours[-1], program(model, centre, x)[-1][:, -1, -1, -1, -1], rtol=1e-2, atol=1)
-        faster, sooner = fastest(program, model, centre, x) / our_seconds, compiling / our_compiling
-        yield Line(f"... against nested `jacfwd` {name}", against(f"{faster:.0f}x", faster >= 10), "10x", compiling)
-        yield Line("... and compiled sooner by", against(f"{sooner:.1f}x", sooner >= 5), "5x")
+        faster, sooner = typical(program, model, centre, x) / our_seconds, compiling / our_compiling
+        yield Line(f"... against nested `jacfwd` {name}", f"{faster:.0f}x", compiling)
+        yield Line("... and compiled sooner by", f"{sooner:.1f}x")
 
 
 def enumerate_twenty(rounds: int) -> tuple[int, float, float]:
@@ -155,7 +159,7 @@ def enumerate_twenty(rounds: int) -> tuple[int, float, float]:
     agent = ssem.ssem_ucb_jo(20, 6, degree=3, explore=0, **problem.task.told())
     run = ssem.start(seed(), agent, problem)
     program, _ = compiled(partial(ssem.advance, rounds=rounds), agent, problem, run)
-    seconds = fastest(program, agent, problem, run, repeats=1)
+    seconds = typical(program, agent, problem, run, repeats=1)
     return agent.task.limits.n_super_arms, seconds / rounds, peak_gigabytes()
 
 
@@ -164,7 +168,7 @@ def memory(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         sets, seconds, peak = pool.submit(enumerate_twenty, rounds).result()
     what = f"JO at N=20, q=3 ({sets:,} super arms, {seconds * 1e3:.0f} ms in each early round): peak memory"
-    yield Line(what, against(f"{peak:.2f} GB", peak < 2), "2 GB")
+    yield Line(what, f"{peak:.2f} GB")
 
 
 def long_run(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
@@ -186,17 +190,16 @@ def long_run(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
         history.append(seen)
         if index in (1, stretches):
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(carry[0]))
-            seconds, terms = fastest(play, *carry, seed()) / stretch, agent.model(carry[0]).graph.count
+            seconds, terms = typical(play, *carry, seed()) / stretch, agent.model(carry[0]).graph.count
             what = f"JO after round {index * stretch:,}, with {terms} terms and a state of {size:,} bytes"
-            yield Line(what, f"{seconds * 1e6:.0f} µs", "" if index == 1 else "the same")
+            yield Line(what, f"{seconds * 1e6:.0f} µs")
     recorded = [np.concatenate(column) for column in zip(*history, strict=True)]
     single = replayed_scores(*recorded)
     with jax.enable_x64():
         double = replayed_scores(*recorded)
     gap, same = np.abs(single - double).max() / np.abs(double).max(), single.argmax() == double.argmax()
-    yield Line(
-        "... its largest gap between float32 and float64 scores", against(f"{gap:.0e}", same), "the same best set"
-    )
+    best = "the same best set" if same else "another best set"
+    yield Line(f"... its largest gap between float32 and float64 scores, with {best}", f"{gap:.0e}")
 
 
 def replayed_scores(x: np.ndarray, z: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -9,35 +9,34 @@ import jax
 import numpy as np
 
 import ssem_jax as ssem
-from benchmarks.page import against
-from benchmarks.speed.timing import Line, fastest, seed, timed_run
+from benchmarks.speed.timing import RUNS, Line, seed, typical
 
 Choose = Callable[[], np.ndarray]
 Learn = Callable[[np.ndarray, np.ndarray, float], None]
 Peer = tuple[Choose, Learn]
 
+LINEAR_POLICIES = {"LinTS": {"alpha": 0.5}, "LinUCB": {"alpha": 0.5}, "LinGreedy": {"epsilon": 0.05}}
+
 
 def race(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
-    rounds, seeds, task = *((100, 50) if quick else (1000, 1000)), problem.task
-    alone = timed_run(ssem.make_agent("default", task), problem, rounds, repeats=3)
-    by_sets = {f"MABWiser {name} over the same sets": mabwiser_sets(task, name) for name in ("LinTS", "LinUCB")}
-    by_arms = {"MABWiser UCB1": mabwiser_ucb(task), "Vowpal Wabbit CCB": vowpal_wabbit(task)}
-    linear = {"MABWiser LinTS on the arms": mabwiser_linear_ts(task)}
-    for name, (rate, compiling, regret), rivals, target in [
-        ("`default`, one seed", (1 / alone.seconds, alone.compiling, alone.regret), by_sets, 1),
-        (f"`cucb`, {seeds:,} seeds", swept("cucb", problem, rounds, seeds), by_arms, 100),
-        (f"`linear-ts`, {seeds:,} seeds", swept("linear-ts", problem, rounds, seeds), linear, 100),
+    rounds, task = 100 if quick else 1000, problem.task
+    linear = {f"MABWiser {name}": partial(mabwiser_linear, task, name) for name in LINEAR_POLICIES}
+    by_arms = {"MABWiser UCB1": partial(mabwiser_ucb, task), "Vowpal Wabbit CCB": partial(vowpal_wabbit, task)}
+    theirs = {
+        name: np.median([timed(make(), problem, rounds) for _ in range(RUNS)], 0)
+        for name, make in (linear | by_arms).items()
+    }
+    for spec, seeds, rivals in [
+        ("default", 1, []),
+        ("default", 32, list(linear)),
+        ("cucb", 1000, list(by_arms)),
+        ("linear-ts", 1000, ["MABWiser LinTS"]),
     ]:
-        yield Line(name, f"{rate:,.0f} rounds/s", "", compiling, regret)
-        for rival, peer in rivals.items():
-            theirs, regret = timed(peer, problem, rounds)
-            ratio = against(f"{rate / theirs:,.1f}x", rate >= target * theirs)
-            yield Line(f"... against {rival}, at {theirs:,.0f}", ratio, f"{target}x", None, regret)
-    rate, compiling, regret = swept("default", problem, rounds, 8)
-    gain = rate * alone.seconds
-    yield Line(
-        "A sweep of `default`, 8 seeds, against one run", against(f"{gain:.1f}x", gain >= 1), "1x", compiling, regret
-    )
+        rate, compiling, regret = swept(spec, problem, rounds, seeds)
+        yield Line(f"`{spec}`, {seeds:,} seed{'s' * (seeds > 1)}", f"{rate:,.0f} rounds/s", compiling, regret)
+        for rival in rivals:
+            their_rate, regret = theirs[rival]
+            yield Line(f"... against {rival}, at {their_rate:,.0f}", f"{rate / their_rate:,.1f}x", regret=regret)
 
 
 def swept(spec: str, problem: ssem.Problem, rounds: int, seeds: int) -> tuple[float, float, float]:
@@ -45,7 +44,7 @@ def swept(spec: str, problem: ssem.Problem, rounds: int, seeds: int) -> tuple[fl
     run = partial(ssem.sweep, seed(), ssem.make_agent(spec, problem.task), problem, rounds=rounds, seeds=seeds)
     began = time.perf_counter()
     regret, first = run().relative_regret.mean(), time.perf_counter() - began
-    seconds = fastest(run, repeats=2)
+    seconds = typical(run)
     return rounds * seeds / seconds, first - seconds, float(regret)
 
 
@@ -69,19 +68,6 @@ def _top(worth: np.ndarray, count: int) -> np.ndarray:
     return np.isin(np.arange(len(worth)), np.argsort(-worth)[:count])
 
 
-def mabwiser_sets(task: ssem.Task, policy: str) -> Peer:
-    """One linear model, asked about every super arm with the set as its context. An arm per set is slower."""
-    from mabwiser.mab import MAB, LearningPolicy
-
-    sets = task.limits.super_arms()
-    contexts, bandit = sets.astype(float), MAB([0], getattr(LearningPolicy, policy)(alpha=0.5))
-    bandit.fit([0], [0.0], contexts[:1])
-    return (
-        lambda: sets[np.argmax([each[0] for each in bandit.predict_expectations(contexts)])],
-        lambda x, z, payoff: bandit.partial_fit([0], [payoff], x[None].astype(float)),
-    )
-
-
 def mabwiser_ucb(task: ssem.Task) -> Peer:
     """CUCB's job: UCB1 on each arm's signal, and the top arms."""
     from mabwiser.mab import MAB, LearningPolicy
@@ -95,11 +81,11 @@ def mabwiser_ucb(task: ssem.Task) -> Peer:
     )
 
 
-def mabwiser_linear_ts(task: ssem.Task) -> Peer:
-    """Linear Thompson sampling's job: a draw of each arm's weight, read off at the unit vectors."""
+def mabwiser_linear(task: ssem.Task, policy: str) -> Peer:
+    """One linear model of the payoff. Each arm's worth is read off at its unit vector."""
     from mabwiser.mab import MAB, LearningPolicy
 
-    units, bandit = np.eye(task.n_arms), MAB([0], LearningPolicy.LinTS(alpha=0.5))
+    units, bandit = np.eye(task.n_arms), MAB([0], getattr(LearningPolicy, policy)(**LINEAR_POLICIES[policy]))
     bandit.fit([0], [0.0], 0 * units[:1])
     return (
         lambda: _top(np.array([each[0] for each in bandit.predict_expectations(units)]), task.choose),

@@ -1,0 +1,139 @@
+"""Seconds from a new process to its result, beside an earlier commit."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ssem_jax as ssem
+from benchmarks.common import ROOT, earlier_tree
+from benchmarks.logs import DATA, World
+from benchmarks.page import Page
+from benchmarks.speed.paper import make_jo, numpy_run
+from benchmarks.speed.timing import seed
+from benchmarks.start_up.programs import NODES, ROUNDS
+
+Row = tuple[str, float, str]  # what, its seconds, and what it found
+
+NETWORKS = 8
+METHOD = f"""\
+- Each figure is one run, by the wall clock. The two commits take turns, part by part. On a shared machine, a figure can
+  be a fifth off.
+- A first call starts with an empty cache. A later call finds the compiled programs of the first.
+- The live agent has 10 nodes and has seen 300 rounds. Each `observe` brings one more.
+- The large log is simulated, with a tenth of its rows missing. London to Norwich is [the real log](logs.md).
+- The loops' figures leave compilation out. They are of {NETWORKS} random networks of {NODES} nodes, with two parents
+  each. Where a node multiplies its parents, which no sum of edges can express, the agent often learns a false loop.
+  The solver then goes round it several times."""
+
+
+@dataclass(frozen=True)
+class Release:
+    """Runs the package in `tree`, with a `folder` of its own."""
+
+    tree: Path
+    folder: Path
+
+    def run(self, *arguments: Any, cached: bool = False) -> tuple[float, str]:
+        """The seconds that `python` took with these arguments, and what it printed."""
+        if not cached:
+            shutil.rmtree(self.folder / "cache", ignore_errors=True)
+        settings = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+        settings |= {"PYTHONPATH": str(self.tree), "XDG_CACHE_HOME": str(self.folder / "cache")}
+        began, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
+        done = subprocess.run(command, cwd=self.folder, env=settings, capture_output=True, text=True, check=False)
+        if done.returncode:
+            sys.exit(done.stderr)
+        return time.perf_counter() - began, done.stdout
+
+    def command(self, *arguments: Any, cached: bool = False) -> tuple[float, str]:
+        return self.run("-m", "ssem_jax", *arguments, cached=cached)
+
+    def program(self, *request: Any) -> tuple[float, Any]:
+        seconds, printed = self.run(Path(__file__).with_name("programs.py"), json.dumps(request))
+        return seconds, json.loads(printed)
+
+
+def first_results(release: Release) -> Iterator[Row]:
+    for spec in ("jo", "default"):
+        seconds, (preset, regret) = release.program("first_result", spec)
+        yield f"Import, draw `sine`, and play 1,000 rounds of `{spec}`", seconds, f"{regret:.2%} regret"
+    yield "... of which `preset`", preset, ""
+
+
+def demo(release: Release) -> Iterator[Row]:
+    arguments = re.findall(r"/ssem (simulate .*)", (ROOT / "Makefile").read_text())[0].split()
+    seconds, printed = release.command(*arguments)
+    yield "`make demo`, once installed", seconds, "{} regret".format(re.findall(r"regret +(\S+)", printed)[0])
+    yield "`ssem --help`", release.command("--help")[0], ""
+
+
+def analyses(release: Release) -> Iterator[Row]:
+    World.random(0, kinds=("linear", "tanh"), nodes=90).log(4000, missing=0.1).write_csv(release.folder / "large.csv")
+    logs = {
+        "London to Norwich": sorted(DATA.glob("london-norwich/*.csv.gz")),
+        "90 nodes by 4,000 rounds": ["large.csv"],
+    }
+    for name, files in logs.items():
+        if files:
+            seconds = release.command("analyze", *files, "--choose", 3, "--out", "analysis")[0]
+            chosen = json.loads((release.folder / "analysis" / "summary.json").read_text())["chosen"]
+            yield f"`ssem analyze`, {name}", seconds, ", ".join(chosen)
+
+
+def live(release: Release) -> Iterator[Row]:
+    log = World.random(0, kinds=("linear", "tanh")).log(302, selected=0.6)
+    for name, rounds in {"past": range(300), "first": [300], "later": [301]}.items():
+        log.filter(log["round"].is_in(list(rounds))).write_csv(release.folder / f"{name}.csv")
+    release.command("init", "agent", "--choose", 6, "--log", "past.csv")
+    for command in ("suggest", "observe", "status"):
+        for call in ("first", "later"):
+            files = [f"{call}.csv"] if command == "observe" else []
+            yield f"`ssem {command}`, {call}", release.command(command, "agent", *files, cached=call == "later")[0], ""
+
+
+def loops(release: Release) -> Iterator[Row]:
+    for kind, found in zip(("add", "multiply"), np.array(release.program("false_loops", NETWORKS)[1]), strict=True):
+        looped = f"{found[:, 2].sum():.0f} end with a loop"
+        yield f"{ROUNDS} rounds of `default` on nodes that {kind}, the slowest", found[:, 0].max(), looped
+        yield "... and the slowest `recommend`", found[:, 1].max(), ""
+
+
+PARTS: tuple[Callable[[Release], Iterator[Row]], ...] = (first_results, demo, analyses, live, loops)
+
+
+def main() -> None:
+    page = Page("start_up", "Start-up", arguments=lambda parser: parser.add_argument("--commit", default="638961f"))
+    commit, rows = page.arguments.commit, []
+    with earlier_tree(commit) as tree, tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
+        for part in PARTS[:1] if page.quick else PARTS:
+            before, now = list(part(Release(tree, Path(old)))), list(part(Release(ROOT, Path(new))))
+            for (what, earlier, earlier_found), (_, seconds, found) in zip(before, now, strict=True):
+                rows.append(
+                    [what, f"{earlier:.2f}", f"{seconds:.2f}", f"{earlier / seconds:.1f}", earlier_found, found]
+                )
+                print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    page.table(["What", f"Seconds at `{commit}`", "Now", "Times sooner", f"Result at `{commit}`", "Now"], rows)
+    problem = ssem.preset("sine", seed())
+    keeping, as_paper, _ = numpy_run(make_jo(problem), problem, 1000)
+    page.add(
+        f"The frozen NumPy version of JO, which compiles nothing, takes {keeping:.1f} s for 1,000 rounds if it keeps "
+        f"its derivatives between refits, as ours does, and {as_paper:.0f} s if it works as the paper did. Only its "
+        "own calls are timed. The regret of `make demo` is the default agent's."
+    )
+    page.add(METHOD)
+    page.write()
+
+
+if __name__ == "__main__":
+    main()
