@@ -11,7 +11,7 @@ import ssem_jax as ssem
 from benchmarks.common import in_parallel, presets
 from benchmarks.page import Page, against
 from benchmarks.speed.paper import ARMS, make_jo
-from benchmarks.speed.timing import compiled, typical, seed
+from benchmarks.speed.timing import compiled, seed, typical
 from ssem_jax.io.results import mean_and_error
 from ssem_jax.learn.fit.design import Design, Row
 

@@ -1,7 +1,5 @@
 """`python -m ssem_jax` is `ssem`."""
 
-import sys
+from ssem_jax.cli import run
 
-from ssem_jax.cli import main
-
-sys.exit(main())
+run()

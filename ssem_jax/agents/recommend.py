@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.protocols.policy import Policy, Situation
-from ssem_jax.protocols.search import Shortlist, best_distinct, legal_values
+from ssem_jax.protocols.search import best_distinct, legal_values
 from ssem_jax.record import Record
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.search.local import LocalSearch
@@ -44,25 +44,31 @@ def recommend(situation: Situation, policy: Policy, state: Any, level: Float[Arr
     known = policy.leaders(state, limits)
     if isinstance(scorer, Quadrature) and scorer.points < _POINTS:  # each draw stands alone, so it needs more points
         situation = replace(situation, scorer=Quadrature(_POINTS, effort=scorer.effort, tolerated=scorer.tolerated))
-
-    def rank(key: PRNGKeyArray, situation: Situation, spread: float, known: Array) -> Shortlist:
-        model = situation.draw(key, spread)
-        x = situation.shortlist(key, situation.rough.score(key, model), known)
-        return Shortlist(x, legal_values(situation.score(key, model)(x), x, limits, situation.available))
-
-    first = rank(key, situation, 0.0, known)
-    candidates = best_distinct(first.x, first.value, _CANDIDATES).x
-    if isinstance(situation.search, LocalSearch) and situation.search.apart:  # the candidates hold its local optima
+    if isinstance(situation.search, LocalSearch) and situation.search.apart:
+        # One wide search finds the local optima, and a narrow one from those serves each draw.
+        known = situation.shortlist(key, situation.rough.score(key, situation.model()), known)
         situation = replace(situation, search=LocalSearch(beam=_BEAM))
+    known = jnp.concatenate([known, limits.nothing(_CANDIDATES)])[:_CANDIDATES]
 
-    def walk(belief: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Array]]:
-        keys = jax.random.split(key, _DRAWS_PER_STEP + 1)
-        now = replace(situation, belief=situation.learner.refit(keys[0], belief))
-        values = jax.lax.map(lambda each: rank(each, now, 1.0, candidates).value, keys[1:])
-        return now.belief, (values, now.model().graph.adjacency)
+    def walk(carry: tuple[Any, Array], step: tuple[PRNGKeyArray, Array]) -> tuple[Any, tuple[Array, Array]]:
+        keys = jax.random.split(step[0], _DRAWS_PER_STEP + 1)
+        now = replace(situation, belief=situation.learner.refit(keys[0], carry[0]))
 
-    values, edges = scan(walk, situation.belief, jax.random.split(key, _CHAIN_STEPS))[1]
-    values = values.reshape(-1, values.shape[-1])
+        def rank(candidates: Array, draw: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
+            key, spread = draw
+            model = now.draw(key, spread)
+            x = now.shortlist(key, now.rough.score(key, model), candidates)
+            values = legal_values(now.score(key, model)(x), x, limits, now.available)
+            return jnp.where(spread == 0, best_distinct(x, values, _CANDIDATES).x, candidates), values
+
+        candidates, values = scan(rank, carry[1], (keys[1:], step[1]))
+        return (now.belief, candidates), (values, now.model().graph.adjacency)
+
+    # The first draw is the mean, whose best sets are the candidates. It shares the others' code, to compile sooner.
+    spreads = jnp.arange(_CHAIN_STEPS * _DRAWS_PER_STEP, dtype=float).clip(max=1).reshape(_CHAIN_STEPS, -1)
+    steps = jax.random.split(key, _CHAIN_STEPS), spreads
+    (_, candidates), (values, edges) = scan(walk, (situation.belief, known), steps)
+    values = values.reshape(-1, values.shape[-1])[1:]
     own = jnp.where(values > -jnp.inf, values, jnp.nan)[:, : len(candidates)]
     shortfall = values.max(1, keepdims=True) - own
     # Against each draw's own best, so that draws with no solution for a set do not shift its mean.

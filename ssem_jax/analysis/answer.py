@@ -1,5 +1,6 @@
 """The best set under a fitted network, each node's effect, and how both vary under a block bootstrap."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,10 +10,12 @@ from jaxtyping import Bool, Float
 
 from ssem_jax.checks import as_array
 from ssem_jax.control.entry import compiled
+from ssem_jax.control.threads import side_by_side
 from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.table import means
 from ssem_jax.model import Model
+from ssem_jax.model.signals import Rounds
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.search import Shortlist
 from ssem_jax.score.quadrature import Quadrature
@@ -22,6 +25,8 @@ _SHORTLIST, _BATCH = 48, 64
 _MOST_ENUMERATED, _MOST_WITHOUT_RIVAL = 50_000, 200
 _TOLERATED = 0.01  # of the rounds, in which loops may have no solution
 _WORK = 2e9  # terms times points times sets, in one pass of scoring
+
+_filled, _allowed, _quantiles = compiled(Limits.fill), compiled(Limits.allows), compiled(Rounds.quantile)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,31 +58,28 @@ def find_answer(
 ) -> Answer:
     table, sign, nodes = network.table, model.payoff.sign, limits.n_arms
     weights = np.ones(nodes) if model.payoff.weights is None else np.asarray(model.payoff.weights, float)
-    progress("Choosing the nodes")
     fine, quick = _scorer(model, 2 * _BATCH + nodes, 4096), _scorer(model, 8 * (_BATCH + nodes), 1024)
-    simple = [_fill(limits, sign * means(values)) for values in (own_signals(network), table.y)]
-    sets = np.vstack([_shortlist(model, limits, fine, quick), *simple])
-    values, singles = _effects(model, limits, sets, fine)
-    if not np.isfinite(values[:-2]).any():
-        raise ValueError("the fitted loops have no stable solution; give --order, or forbid links with --links")
-    ranking = [*np.argsort(-values[:-2], kind="stable").tolist(), len(sets) - 2, len(sets) - 1]
-    sets, samples = sets[ranking], [(values[ranking], singles, own_effects(network))]
+    with side_by_side() as submit:  # NumPy refits while XLA compiles and scores
+        refits = deque(submit(_replicate, network, model, rng) for _ in range(replicates))
+        progress("Choosing the nodes")
+        simple = [_fill(limits, sign * means(values)) for values in (own_signals(network), table.y)]
+        sets = np.vstack([_shortlist(model, limits, fine, quick), *simple])
+        values, singles = _effects(model, limits, sets, fine)
+        if not np.isfinite(values[:-2]).any():
+            raise ValueError("the fitted loops have no stable solution; give --order, or forbid links with --links")
+        ranking = [*np.argsort(-values[:-2], kind="stable").tolist(), len(sets) - 2, len(sets) - 1]
+        sets, samples = sets[ranking], [(values[ranking], singles, own_effects(network))]
 
-    winners, near_best = [], []
-    for index in range(replicates):
-        progress(f"Bootstrap {index + 1} of {replicates}")
-        refit = network.resampled(rng)
-        redrawn = to_model(refit, removing=model.wiring.removing, payoff=model.payoff)
-        again, singles = _effects(redrawn, limits, sets, quick)
-        if np.isfinite(again[0]):
-            samples.append((again, singles, own_effects(refit)))
-            rivals = sets
-            if limits.n_super_arms > _MOST_WITHOUT_RIVAL:  # this replicate's best may lie off the short list
-                rivals = np.vstack([sets, _fill(limits, np.where(singles > 0, singles, -np.inf))])
-                nothing, greedy = _values(redrawn, np.stack([np.zeros(nodes, bool), rivals[-1]]), quick)
-                again = np.append(again, greedy - nothing)
-            winners.append(rivals[np.nanargmax(again)])
-            near_best.append(again[0] >= np.nanmax(again) - 0.01 * abs(np.nanmax(again)))
+        winners, near_best = [], []
+        for index in range(replicates):
+            progress(f"Bootstrap {index + 1} of {replicates}")
+            redrawn, own = refits.popleft().result()
+            again, singles = _effects(redrawn, limits, sets, quick)
+            if np.isfinite(again[0]):
+                samples.append((again, singles, own))
+                winner, is_near = _best_of_replicate(redrawn, limits, sets, again, singles, quick)
+                winners.append(winner)
+                near_best.append(is_near)
     set_values, totals, owns = (np.array(part, float) for part in zip(*samples, strict=True))
     return Answer(
         sets=sets,
@@ -90,6 +92,27 @@ def find_answer(
         unsolved_sets=int(np.isnan(set_values[0]).sum() + np.isnan(totals[0]).sum()),
         unsolved_replicates=replicates - len(winners),
     )
+
+
+def _replicate(network: Network, model: Model, rng: np.random.Generator) -> tuple[Model, Float[np.ndarray, " nodes"]]:
+    refit = network.resampled(rng)
+    return to_model(refit, removing=model.wiring.removing, payoff=model.payoff), own_effects(refit)
+
+
+def _best_of_replicate(
+    model: Model,
+    limits: Limits,
+    sets: Bool[np.ndarray, "sets nodes"],
+    values: Float[np.ndarray, " sets"],
+    singles: Float[np.ndarray, " nodes"],
+    scorer: Quadrature,
+) -> tuple[Bool[np.ndarray, " nodes"], bool]:
+    """Its best set, and whether the first of `sets` is within 1% of that."""
+    if limits.n_super_arms > _MOST_WITHOUT_RIVAL:  # its best may lie off the short list
+        sets = np.vstack([sets, _fill(limits, np.where(singles > 0, singles, -np.inf))])
+        nothing, greedy = _values(model, np.stack([np.zeros_like(sets[-1]), sets[-1]]), scorer)
+        values = np.append(values, greedy - nothing)
+    return sets[np.nanargmax(values)], values[0] >= np.nanmax(values) - 0.01 * abs(np.nanmax(values))
 
 
 def work_per_point(model: Model) -> int:
@@ -112,7 +135,7 @@ def _shortlist(model: Model, limits: Limits, fine: Quadrature, quick: Quadrature
         found = _search(model, limits, search, _scorer(model, 100 * limits.n_arms, 256))
         return np.asarray(found.x)[np.asarray(found.value) > -np.inf]
     sets = limits.super_arms()
-    sets = sets[np.asarray(compiled(Limits.allows)(limits, as_array(sets)))]
+    sets = sets[np.asarray(_allowed(limits, as_array(sets)))]
     values = _values(model, sets, fine if work * fine.points < _WORK / 4 else quick)
     return sets[np.argsort(-values, kind="stable")[:_SHORTLIST]]
 
@@ -140,15 +163,13 @@ def _values(model: Model, sets: Bool[np.ndarray, "sets nodes"], scorer: Quadratu
 
 
 def _fill(limits: Limits, priority: Float[np.ndarray, " nodes"]) -> Bool[np.ndarray, " nodes"]:
-    return np.asarray(compiled(Limits.fill)(limits, as_array(priority)))
+    return np.asarray(_filled(limits, as_array(priority)))
 
 
 def _outside_data(network: Network, model: Model, chosen: Bool[np.ndarray, " nodes"]) -> Float[np.ndarray, " nodes"]:
     """Beyond what the model shows when every signal is on, which is its own error and not the choice's doing."""
     recorded, outside = network.table.y, np.zeros(len(chosen))
-    signals = np.asarray(
-        compiled(type(model.signals).quantile)(model.signals, as_array(np.linspace(0.001, 0.999, 500)[None]))
-    ).T
+    signals = np.asarray(_quantiles(model.signals, as_array(np.linspace(0.001, 0.999, 500)[None]))).T
     exposure = ~chosen if model.wiring.removing else chosen
     y = np.stack([network.typical_response(z).T for z in (signals, signals * exposure)], axis=1)
     for node in np.flatnonzero(network.adjacency.any(0)):

@@ -1,5 +1,6 @@
 """The `ssem` command. Exit status 2 means bad input."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -45,6 +46,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def run() -> None:
+    """The whole process. Its last collection of garbage would take most of a second, and free nothing of use."""
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _fail(cause: str) -> int:
