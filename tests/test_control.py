@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ssem_jax.control import lanes, loops
+from ssem_jax.control import compiler, lanes, loops
+from ssem_jax.control.entry import compiled
 
 
 def grown(start, factor, count):
@@ -37,3 +38,17 @@ def test_nested_batches_and_their_derivatives(in_turn, monkeypatch):
 def test_a_count_is_shared_by_all_lanes():
     counts = np.int32([[3, 2, 5], [0, 1, 7]])
     assert jax.vmap(jax.vmap(lanes.across_lanes, out_axes=None), out_axes=None)(counts) == 7
+
+
+def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch):
+    assert compiler.options() or jax.default_backend() != "cpu"
+    monkeypatch.setattr(compiler, "_QUICK", (("xla_no_such_option", True),))
+    assert compiler.options() == ()
+    assert compiled(lambda x: 2 * x)(np.float32([3])) == 6
+
+
+def test_only_a_program_of_its_own_takes_our_options():
+    inside = []
+    for transform in (jax.jit, jax.vmap, jax.jacfwd):
+        transform(lambda x: (inside.append(compiler.is_outermost()), x)[1])(np.float32([1]))
+    assert [compiler.is_outermost(), *inside] == [True, False, False, False]

@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+from processes import as_user
 
 from ssem_jax.io.problem_file import load_problem
 
@@ -17,7 +18,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_readme_runs_as_a_user_would_run_it(tmp_path):
+    printed = as_user(tmp_path, "-c", "\n".join(blocks(PAGES[0], "python")))
+    assert 0 <= float(re.findall(r"regret ([\d.]+)%", printed)[0]) < 1.5
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})

@@ -14,7 +14,8 @@ import numpy as np
 from benchmarks.page import Page
 
 SPECS, SEEDS = ("cucb", "default", "jo"), (1, 64, 1024, 16384)
-SECONDS = 450
+SECONDS, SHARE = 450, 0.5  # in all, and the share of what is left that one batch may take
+FORMATS = (",.0f", ".1f", ".2f", ".2%")
 TOLERANCE, SAMPLED_TOLERANCE = 1e-3, 3e-2
 
 
@@ -74,30 +75,32 @@ def rounding(page: Page, jobs: Jobs, on_cpu: bool) -> bool:
 
 def throughput(page: Page, jobs: Jobs, on_cpu: bool) -> bool:
     """Says whether no run failed, but for time or memory."""
-    rounds, rows, rates = 50 if page.quick else 1000, {spec: [] for spec in SPECS}, dict.fromkeys(SPECS, np.inf)
-    for seeds in SEEDS[:2] if page.quick else SEEDS:
-        for index, spec in enumerate(SPECS):
-            share = 1 / (len(SPECS) - index) if seeds >= SEEDS[2] else 0.5
+    rounds, found = 50 if page.quick else 1000, {}
+    # An accelerator is for large batches, so those come first, in case its compiler leaves no time for the rest.
+    for seeds in SEEDS[:2] if page.quick else SEEDS if on_cpu else SEEDS[2:] + SEEDS[:2]:
+        for spec in SPECS:
+            smaller = found.get((spec, SEEDS[SEEDS.index(seeds) - 1])) if seeds > SEEDS[1] else None
             # An accelerator's rate grows with the batch, so only a CPU's last rate foretells its next run.
-            hopeless = not rates[spec] or (
-                on_cpu and seeds > SEEDS[1] and seeds * rounds > rates[spec] * share * jobs.left
-            )
-            found = "out of time" if hopeless else jobs("throughput", spec, seeds, rounds, share=share)
-            rates[spec] = 0 if isinstance(found, str) else found[0]
-            cells = [found, "", "", ""] if isinstance(found, str) else map(format, found, [",.0f", ".1f", ".2f", ".2%"])
-            rows[spec].append([f"`{spec}`", f"{seeds:,}", *cells])
-            print(*rows[spec][-1], sep=" | ", file=sys.stderr, flush=True)
+            if isinstance(smaller, str) or (on_cpu and smaller and seeds * rounds > smaller[0] * SHARE * jobs.left):
+                found[spec, seeds] = smaller if isinstance(smaller, str) else "out of time"
+            else:
+                found[spec, seeds] = jobs("throughput", spec, seeds, rounds, share=SHARE)
+            print(spec, seeds, found[spec, seeds], file=sys.stderr, flush=True)
     page.add(
         f"## Throughput\n\n`sweep` plays {rounds:,} rounds on one instance of `sine`, the simulated world included. "
         "Each line is a new process with no cache. Compile time includes tracing. Memory is the device's peak, "
         "or on a CPU that of the whole process."
     )
-    table = [row for spec in SPECS for row in rows[spec]]
+    table = [
+        [f"`{spec}`", f"{seeds:,}", *([each, "", "", ""] if isinstance(each, str) else map(format, each, FORMATS))]
+        for (spec, seeds), each in sorted(found.items())
+    ]
     page.table(["Agent", "Seeds", "Seed-rounds per second", "Compile (s)", "Peak memory (GB)", "Regret"], table)
-    return all(row[2] != "failed" for row in table)
+    return "failed" not in found.values()
 
 
-def stalls(page: Page, jobs: Jobs) -> None:
+def stalls(page: Page, jobs: Jobs) -> bool:
+    """Says whether they could be counted."""
     found = jobs("stalls", SPECS, share=0.2, JAX_PLATFORMS="cpu")
     page.add(
         "## What can stall an accelerator\n\nCounted in one round under `vmap`, as JAX lowers it for CUDA, which needs "
@@ -109,6 +112,7 @@ def stalls(page: Page, jobs: Jobs) -> None:
     else:
         rows = [[kind, *("{} ({})".format(*each[kind]) for each in found)] for kind in found[0]]
         page.table(["", *(f"`{spec}`" for spec in SPECS)], rows)
+    return not isinstance(found, str)
 
 
 def main() -> int:
@@ -119,8 +123,7 @@ def main() -> int:
         sys.exit(f"JAX could not start on this machine's device: {device}")
     on_cpu = device["platform"] == "cpu"
     page = Page("device", "On this device", hardware=None if on_cpu else device["name"])
-    stalls(page, jobs)
-    passed = [rounding(page, jobs, on_cpu), throughput(page, jobs, on_cpu)]
+    passed = [stalls(page, jobs), rounding(page, jobs, on_cpu), throughput(page, jobs, on_cpu)]
     page.write("device" if on_cpu else f"device-{device['platform']}")
     return 0 if all(passed) else 1
 

@@ -19,18 +19,16 @@ _FREE = ("constant", "return", "reshape", "broadcast_in_dim", "call")
 
 def count_round(agent: ssem.Agent, problem: ssem.Problem) -> dict[str, tuple[int, int]]:
     """Of each kind, how many every round meets, and how many there are in all."""
-
-    def one_round(runs: Any) -> Any:
-        # As in a run, the first round says which parts of the state the lanes share.
-        return jax.vmap(lambda key: ssem.simulate(key, agent, problem, rounds=2))(runs)
+    # A whole run, whose last loop is over the rounds. In a lone step, the lanes would not share their clock.
+    runs = jax.vmap(lambda key: ssem.simulate(key, agent, problem, rounds=2))
 
     with mock.patch.object(lanes, "take_turns", lambda: False):
         jax.clear_caches()
-        traced = jax.jit(one_round).trace(jax.random.split(jax.random.key(0), 2))
+        traced = jax.jit(runs).trace(jax.random.split(jax.random.key(0), 2))
         module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
     jax.clear_caches()
-    functions = {function.name.value: function.operation for function in module.body}
-    run = next(each for each in _inside(functions["main"], functions) if _holds_rounds(each, functions))
+    functions = {function.attributes["sym_name"].value: function.operation for function in module.body}
+    *_, run = (each for each in _inside(functions["main"], functions) if each.name == "stablehlo.while")
     always, all_told = Counter(_kinds(run, functions, False)), Counter(_kinds(run, functions, True))
     return {kind: (always[kind], all_told[kind]) for kind in KINDS}
 
@@ -42,10 +40,6 @@ def _inside(operation: Any, functions: dict[str, Any]) -> Iterator[Any]:
             yield from _inside(functions[each.attributes["callee"].value], functions)
         else:
             yield each
-
-
-def _holds_rounds(operation: Any, functions: dict[str, Any]) -> bool:
-    return operation.name == "stablehlo.while" and "jit(advance)" in str(operation.location)
 
 
 def _kinds(operation: Any, functions: dict[str, Any], everywhere: bool) -> Iterator[str]:

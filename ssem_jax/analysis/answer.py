@@ -15,7 +15,6 @@ from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.table import means
 from ssem_jax.model import Model
-from ssem_jax.model.signals import Rounds
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.search import Shortlist
 from ssem_jax.score.quadrature import Quadrature
@@ -26,7 +25,8 @@ _MOST_ENUMERATED, _MOST_WITHOUT_RIVAL = 50_000, 200
 _TOLERATED = 0.01  # of the rounds, in which loops may have no solution
 _WORK = 2e9  # terms times points times sets, in one pass of scoring
 
-_filled, _allowed, _quantiles = compiled(Limits.fill), compiled(Limits.allows), compiled(Rounds.quantile)
+_filled, _allowed = compiled(Limits.fill), compiled(Limits.allows)
+_quantiles = compiled(lambda signals, u: signals.quantile(u))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from scipy.special import stdtrit
@@ -96,15 +96,15 @@ def edge_strengths(model: Model) -> Float[np.ndarray, "nodes nodes"]:
     nodes, u = model.n_nodes, np.random.default_rng(0).uniform(0.01, 0.99, (model.n_arms, 128))
     source, target = np.asarray(model.graph.terms.source), np.asarray(model.graph.terms.target)
     inner = (source < nodes) & (target < nodes)
-    values = np.asarray(_term_values(model, np.where(inner, source, 0), u), float)
+    values = np.asarray(_term_values(model, np.where(inner, source, 0), u), np.float64)
     passed = np.zeros((nodes, nodes, u.shape[1]))
     np.add.at(passed, (target[inner], source[inner]), values[inner])
     return np.copysign(np.sqrt((passed**2).mean(2)), passed.mean(2))
 
 
 @compiled
-def _term_values(model: Model, source: Int[Array, " terms"], u: Float[Array, "arms points"]) -> Array:
-    b = model.signals.quantile(u)
+def _term_values(model: Model, source: Int[ArrayLike, " terms"], u: Float[ArrayLike, "arms points"]) -> Array:
+    b = model.signals.quantile(jnp.asarray(u))
     y = jnp.nan_to_num(model.respond(jnp.ones_like(b), b, effort="sweeps").y, posinf=0, neginf=0)
     return model.graph.term_values(y[source])
 

@@ -31,11 +31,12 @@ class Runner:
         self.grid = grid
         self.shared = self._placed(grid.part(np.zeros(1, np.int32))[0], PartitionSpec())
         per_device = math.ceil(jobs / self.mesh.size)
-        lanes, options = per_device, ()
+        options = compiler.options(len(self.mesh.local_devices))
+        most = min(per_device, memory / (2 * state_bytes))  # the states go in and come out
         if devices[0].platform == "cpu":
-            options = compiler.options(len(self.mesh.local_devices))
-            fitting = int(np.clip(_CACHE_BYTES // state_bytes, 1, _MOST_LANES_ON_CPU))
-            lanes = 1 if per_device * self.segments <= _FEW else fitting
+            few = per_device * self.segments <= _FEW
+            most = 1 if few else min(most, _CACHE_BYTES / state_bytes, _MOST_LANES_ON_CPU)
+        lanes = max(int(most), 1)
         while True:
             lanes = math.ceil(per_device / math.ceil(per_device / lanes))
             self.chunk = lanes * self.mesh.size

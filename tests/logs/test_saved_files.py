@@ -131,10 +131,5 @@ def test_limits(refusal, monkeypatch, limit):
 
 
 def test_reading_does_not_import_jax():
-    # The top-level package is registered but not run, so that only the reader's own imports count.
-    code = (
-        "import sys, importlib.util as util;"
-        "sys.modules['ssem_jax'] = util.module_from_spec(util.find_spec('ssem_jax'));"
-        "import ssem_jax.io.logs; sys.exit('jax' in sys.modules)"
-    )
+    code = "import sys, ssem_jax.io.logs; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -67,6 +67,15 @@ def test_unstable_singular_and_unsolvable_loops():
     np.testing.assert_allclose(rootless.y, [0.5, 0.5], atol=0.02)
 
 
+@pytest.mark.parametrize(("points", "error"), [(16, 0.04), (1024, 2e-3)])
+def test_an_average_over_a_loop_is_as_precise_as_its_points(points, error):
+    z = np.random.default_rng(0).uniform(0.5, 1, (2, 3, points))
+    found = ssem.solve(pair(0.7, 0.7), z, effort="average")
+    assert found.ok.all()
+    np.testing.assert_allclose(found.y.sum(0).mean(1), z.sum(0).mean(1) / 0.3, rtol=error)
+    assert not ssem.solve(pair(1.5, 1.5), z, effort="average").ok.any()
+
+
 def test_bases_are_zero_at_zero_and_match_their_formulas():
     u = np.linspace(-3, 3, 601, dtype=np.float32)
     basis = ssem.basis("sine", ssem.polynomial(4), ssem.scaled("tanh", shift=1, scale=2), jnp.cos)

@@ -32,3 +32,9 @@ def test_the_network_solves_a_loop_and_its_series_is_its_own():
         y = z + np.array([-0.3 * np.tanh(y[1]), 0.4 * y[0] ** 2])
     assert np.linalg.norm(found - y) < 0.01 * np.linalg.norm(y) < 0.1 * np.linalg.norm(z - y)
     np.testing.assert_allclose(table, expected, atol=1e-5)
+
+
+def test_the_network_states_the_precision_of_its_products():
+    text = jax.jit(lambda drive: Network.untrained(KEY, 2)(drive)).lower(jnp.ones((2, 5))).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert [("HIGHEST" in line) for line in products] == [True] * 3

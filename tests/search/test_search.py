@@ -52,6 +52,17 @@ def test_searches_find_the_brute_force_optimum(search, seed):
     assert value == pytest.approx(values.max(), abs=1e-5)
 
 
+def test_a_climb_ends_where_all_sets_tie():
+    calls = []
+
+    def flat(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return jnp.zeros(len(x))
+
+    jax.block_until_ready(jax.jit(lambda: LocalSearch(beam=4, apart=True)(KEY, flat, Limits(12, 5)))())
+    assert 0 < len(calls) <= 4  # two steps, with two calls each
+
+
 def test_challengers_climb_to_the_best_set():
     worth, limits = jnp.linspace(-1, 1, 40), Limits(40, 4)
 

@@ -1,15 +1,20 @@
 import re
 import subprocess
 import sys
+from dataclasses import replace
+from functools import partial
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from processes import as_user
 from worlds import small_model, small_problem
 
 import ssem_jax as ssem
+from ssem_jax.simulation.presets import PRESETS, Recipe, draw_problem
 
 KEY = jax.random.key(0)
 X = jnp.array([True, False, False, True])
@@ -82,7 +87,13 @@ def test_the_sine_preset_is_the_papers_and_its_oracle_is_precise():
         ssem.preset("sin", KEY)
 
 
-@pytest.mark.parametrize("name", ["default", "jo:degree=2", "linear-ts"])
+@pytest.mark.parametrize("recipe", [Recipe(6, 3, 0.4), replace(PRESETS["arcsine"], n_nodes=6, choose=3, density=0.4)])
+def test_a_preset_is_the_same_on_the_host_and_under_jit(recipe):
+    host, traced = draw_problem(recipe, KEY), jax.jit(partial(draw_problem, recipe))(KEY)
+    chex.assert_trees_all_close(jax.tree.leaves(host), jax.tree.leaves(traced), atol=2e-4)
+
+
+@pytest.mark.parametrize("name", ["default", "jo:degree=2", "linear-ts", "igp-ucb"])
 def test_the_step_lowers_for_cuda_without_callbacks_or_reduced_precision(name):
     problem = small_problem()
     agent = ssem.make_agent(name, problem.task)
@@ -108,3 +119,10 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 print([m for m in ("polars", "matplotlib", "jinja2", "rich", "ssem_jax.io", "ssem_jax.cli") if m in sys.modules])
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_an_exported_agent_opens_in_a_new_process(tmp_path):
+    exported = jax.export.export(jax.jit(ssem.cucb(4, 2).init))(KEY)
+    (tmp_path / "init").write_bytes(exported.serialize())
+    code = "import jax, ssem_jax; print(jax.export.deserialize(open('init', 'rb').read()).out_tree)"
+    assert as_user(tmp_path, "-c", code) == f"{exported.out_tree}\n"

@@ -1,5 +1,4 @@
 import json
-import os
 import socket
 import subprocess
 import sys
@@ -7,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from processes import users_environment
 from worlds import PROBLEM_FILE, small_model, small_problem
 
 import ssem_jax as ssem
@@ -33,6 +33,7 @@ def test_each_cell_is_the_run_that_simulate_gives(grid):
 
 
 def test_more_chunks_reuse_the_program(grid, caplog, monkeypatch):
+    monkeypatch.setattr("ssem_jax.simulation.runner._FEW", 0)
     monkeypatch.setattr("ssem_jax.simulation.runner._MOST_LANES_ON_CPU", 2)
     agent, problems, device = ssem.make_agent("sem-ucb", grid[1][0].task), grid[1], jax.devices()[:1]
     with jax.log_compiles():
@@ -74,7 +75,7 @@ def test_draws_do_not_depend_on_devices_or_processes(tmp_path):
 
     def race(out, devices, *flags):
         command = ["simulate", "problem.json", "--agents", "linear-ts", "--rounds", "50", "--runs", "7", "--out"]
-        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+        environment = users_environment(tmp_path) | {"JAX_NUM_CPU_DEVICES": str(devices)}
         return subprocess.Popen(
             [sys.executable, "-m", "ssem_jax", *command, out, *flags], cwd=tmp_path, env=environment
         )
