@@ -25,7 +25,7 @@ from benchmarks.start_up.programs import NODES, ROUNDS
 
 Row = tuple[str, float, str]  # what, its seconds, and what it found
 
-NETWORKS = 8
+NETWORKS = 4
 METHOD = f"""\
 - Each figure is one run, by the wall clock. The two commits take turns, part by part. On a shared machine, a figure can
   be a fifth off.

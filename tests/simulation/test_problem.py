@@ -122,7 +122,7 @@ print([m for m in ("polars", "matplotlib", "jinja2", "rich", "ssem_jax.io", "sse
 
 
 def test_an_exported_agent_opens_in_a_new_process(tmp_path):
-    exported = jax.export.export(jax.jit(ssem.cucb(4, 2).init))(KEY)
+    exported = jax.export.export(jax.jit(lambda key: ssem.cucb(4, 2).init(key)))(KEY)
     (tmp_path / "init").write_bytes(exported.serialize())
     code = "import jax, ssem_jax; print(jax.export.deserialize(open('init', 'rb').read()).out_tree)"
     assert as_user(tmp_path, "-c", code) == f"{exported.out_tree}\n"
