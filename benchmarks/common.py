@@ -41,7 +41,7 @@ def _settle(free: Any) -> None:
 
 
 def compile_sooner() -> None:
-    """For many small programs whose speed is not measured. It slows large ones, such as JO's at N=15, many times."""
+    """For many small programs whose speed is not measured, in every `jit` of this process and those that it starts."""
     if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"

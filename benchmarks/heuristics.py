@@ -128,7 +128,7 @@ def measure(name: str, count: int, first: int, groups: Sequence[Sequence[str]]) 
         model, oracle = alike(problem), jax.device_get(problem.oracle)
         for group in [*groups, []]:
             off = np.isin(list(HEURISTICS), group)
-            with switched(off):
+            with switched(off), jax.disable_jit():  # a compiled prior would keep the first switches that it met
                 agent = ssem.make_agent(f"default:memory={MEMORY}", problem.task)
             sets, wrong = play(jax.random.key(seed), agent, model, (problem.noise_z, problem.noise_y), off)
             rows.append([1 - oracle.values[np.asarray(sets)].mean() / oracle.best, np.mean(wrong)])

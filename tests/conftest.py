@@ -36,7 +36,13 @@ def pytest_make_parametrize_id(val, argname):
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the workers finish together."""
-    longest = ["agents/test_default.py", "agents/test_variants.py", "test_manual.py", "test_report.py", "test_sweep.py"]
+    longest = [
+        "test_manual.py",
+        "agents/test_default.py",
+        "agents/test_variants.py",
+        "test_gradients.py",
+        "test_sweep.py",
+    ]
     items.sort(key=lambda item: [*(item.path.match(name) for name in longest), True].index(True))
 
 

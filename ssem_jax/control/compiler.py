@@ -20,11 +20,12 @@ def is_outermost() -> bool:
         return current is find_top_trace(())
 
 
-def options(devices: int = 1) -> Options:
+def options(devices: int = 1, *, quick: bool = True) -> Options:
+    """Compiling `quick`ly takes half the time, and a batch can then run a third slower."""
     if jax.default_backend() != "cpu":
         return ()
-    quick = _QUICK[:1] if jax.config.values["jax_disable_most_optimizations"] else _QUICK
-    return _accepted(quick + _ONE_THREAD * (devices >= cores()))
+    lighter = _QUICK[:1] if jax.config.values["jax_disable_most_optimizations"] else _QUICK
+    return _accepted(lighter * quick + _ONE_THREAD * (devices >= cores()))
 
 
 def cores() -> int:

@@ -19,6 +19,7 @@ from ssem_jax.simulation.loop import Run, Trace, advance, start
 
 _MOST_LANES_ON_CPU, _CACHE_BYTES = 512, 16e6  # more lanes, or more of their states, fall out of cache
 _FEW = 5  # segments on a core; up to so many, a batch takes longer to compile than it saves
+_LONG = 200_000  # rounds on a core, from which XLA's full optimisation repays its time
 _SEGMENT = 2_000  # the most rounds between two reports of progress
 
 
@@ -31,7 +32,7 @@ class Runner:
         self.grid = grid
         self.shared = self._placed(grid.part(np.zeros(1, np.int32))[0], PartitionSpec())
         per_device = math.ceil(jobs / self.mesh.size)
-        options = compiler.options(len(self.mesh.local_devices))
+        options = compiler.options(len(self.mesh.local_devices), quick=per_device * rounds < _LONG)
         most = min(per_device, memory / (2 * state_bytes))  # the states go in and come out
         if devices[0].platform == "cpu":
             few = per_device * self.segments <= _FEW

@@ -61,7 +61,7 @@ def test_a_full_memory_keeps_its_rare_rounds(played):
     assert state.belief.rows.born.max() == ROUNDS - 1
 
 
-def test_recommend_covers_the_truth(agent, played, optimised):
+def test_recommend_covers_the_truth(agent, played):
     problem, truth, covered = small_problem(), 0.3 * (1 + 0.9 + 0.72) + 0.5 * 1.8, []
     for seed in range(10):
         best = agent.recommend(play(agent, problem, jax.random.key(seed))[0])
