@@ -28,9 +28,10 @@ Row = tuple[str, float, str]  # what, its seconds, and what it found
 NETWORKS = 4
 METHOD = f"""\
 - Each figure is one run, by the wall clock. The two commits take turns, part by part. On a shared machine, a figure can
-  be a fifth off.
+  be a third off.
 - A first call starts with an empty cache. A later call finds the compiled programs of the first.
-- The live agent has 10 nodes and has seen 300 rounds. Each `observe` brings one more.
+- The live agent has 10 nodes and has seen 300 rounds. Each `observe` brings one more, and works out the next
+  suggestion, which a `suggest` with no flags then only reads.
 - The large log is simulated, with a tenth of its rows missing. London to Norwich is [the real log](logs.md).
 - The loops' figures leave compilation out. They are of {NETWORKS} random networks of {NODES} nodes, with two parents
   each. Where a node multiplies its parents, which no sum of edges can express, the agent often learns a false loop.
@@ -96,10 +97,11 @@ def live(release: Release) -> Iterator[Row]:
     for name, rounds in {"past": range(300), "first": [300], "later": [301]}.items():
         log.filter(log["round"].is_in(list(rounds))).write_csv(release.folder / f"{name}.csv")
     release.command("init", "agent", "--choose", 6, "--log", "past.csv")
-    for command in ("suggest", "observe", "status"):
+    for command in ("suggest", "suggest --round 1", "observe", "status"):
         for call in ("first", "later"):
-            files = [f"{call}.csv"] if command == "observe" else []
-            yield f"`ssem {command}`, {call}", release.command(command, "agent", *files, cached=call == "later")[0], ""
+            (name, *flags), files = command.split(), [f"{call}.csv"] * (command == "observe")
+            seconds = release.command(name, "agent", *flags, *files, cached=call == "later")[0]
+            yield f"`ssem {command}`, {call}", seconds, ""
 
 
 def loops(release: Release) -> Iterator[Row]:

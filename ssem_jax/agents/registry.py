@@ -46,6 +46,10 @@ def split_specs(text: str) -> list[str]:
     return specs
 
 
+def is_built_in(spec: str) -> bool:
+    return re.split("[:,]", spec.strip())[0] in AGENTS
+
+
 def make_agent(spec: str | Factory | Agent, task: Task, *, horizon: int | None = None, modules: bool = True) -> Agent:
     """The agent that `spec` names or makes. `horizon` goes only to those that are defined to know it.
 

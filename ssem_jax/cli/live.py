@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 from ssem_jax.cli.log_options import LogOptions, split_names
 from ssem_jax.cli.progress import progress
-from ssem_jax.io.live_file import read_live_file
+from ssem_jax.io.live_file import read_live_file, stored_suggestion
 
 if TYPE_CHECKING:
     from ssem_jax.live import LiveAgent
@@ -58,9 +58,9 @@ def init(
         rounds, weight_of, cost_of = reading.read(log) if log else None, _values(weights), _values(costs)
         known = [] if links is None else [(link.source, link.target, link.kind) for link in read_links(links)]
         tell("Starting the agent")
-        from ssem_jax.live import LiveAgent
+        from ssem_jax.live.prepared import PreparedAgent
 
-        LiveAgent.create(
+        PreparedAgent.create(
             state,
             None if reading.nodes is None else split_names(reading.nodes),
             choose=choose,
@@ -91,8 +91,12 @@ def suggest(
         context: A table of node,value: what is known to enter each node this round.
         round: The coming round's id, for a fresh draw while earlier outcomes are still to come.
     """
-    offsets = _values(context)
-    for name in _open(state).suggest(unavailable=split_names(unavailable or ""), context=offsets, round=round):
+    offsets, closed = _values(context), split_names(unavailable or "")
+    names = None if closed or offsets is not None or round is not None else stored_suggestion(state)
+    if names is None:
+        with progress("Choosing the nodes"):
+            names = _open(state).suggest(unavailable=closed, context=offsets, round=round)
+    for name in names:
         print(name)
 
 
@@ -169,9 +173,9 @@ def retire(state: Path, *, nodes: str) -> None:
 
 def _open(state: Path) -> "LiveAgent":
     read_live_file(state)  # a missing or damaged file is refused without the wait for JAX
-    from ssem_jax.live import LiveAgent
+    from ssem_jax.live.prepared import PreparedAgent
 
-    return LiveAgent(state)
+    return PreparedAgent(state)
 
 
 def _values(path: Path | None) -> dict[str, float] | None:

@@ -54,7 +54,7 @@ class LiveAgent:
         with live._locked():
             if live.path.exists():
                 raise ValueError(f"{path} exists already and was left as it is; choose another path or remove it")
-            Snapshot.replayed(setup, rounds).write(live.path)
+            live._write(Snapshot.replayed(setup, rounds))
         return live
 
     def suggest(
@@ -64,7 +64,15 @@ class LiveAgent:
 
         Name the `round` to get a fresh draw for each of several rounds whose outcomes are still to come.
         """
-        now = Snapshot.read(self.path)
+        return self._suggestion(Snapshot.read(self.path), unavailable, context, round)
+
+    def _suggestion(
+        self,
+        now: Snapshot,
+        unavailable: Iterable[str] = (),
+        context: Mapping[str, float] | None = None,
+        round: object = None,
+    ) -> list[str]:
         settings = now.settings
         place = [len(now.journal), *([] if round is None else [zlib.crc32(str(round).encode())])]
         available = ~settings.mask(unavailable) & ~settings.mask(settings.retired)
@@ -120,7 +128,7 @@ class LiveAgent:
                 weights={**now.settings.weights, **(weights or {})},
                 costs={**now.settings.costs, **(costs or {})},
             )
-            Snapshot.replayed(settings, now.journal.with_nodes(len(new))).write(self.path)
+            self._write(Snapshot.replayed(settings, now.journal.with_nodes(len(new))))
 
     def retire(self, nodes: Sequence[str]) -> None:
         """The nodes are no longer suggested or counted in the payoff. They still explain the rounds they were in."""
@@ -129,9 +137,7 @@ class LiveAgent:
             gone = now.settings.mask(nodes) | now.settings.mask(now.settings.retired)
             if gone.all():
                 raise ValueError("that would retire every node; keep at least one")
-            replace(now, settings=replace(now.settings, retired=list(compress(now.settings.nodes, gone)))).write(
-                self.path
-            )
+            self._write(replace(now, settings=replace(now.settings, retired=list(compress(now.settings.nodes, gone)))))
 
     def status(self, *, recommend: bool = True) -> dict[str, Any]:
         """The rounds so far and each node's figures, with the default agent's best set and likely edges."""
@@ -169,8 +175,11 @@ class LiveAgent:
             before = Snapshot.read(self.path)
             after = before.taught(rounds(before.settings))
             if len(after.journal) > len(before.journal):
-                after.write(self.path)
+                self._write(after)
         return len(after.journal) - len(before.journal)
+
+    def _write(self, now: Snapshot) -> None:
+        now.write(self.path)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

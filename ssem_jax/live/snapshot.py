@@ -49,10 +49,10 @@ class Snapshot:
         except ValueError:  # another release laid the state out differently
             return Snapshot.replayed(settings, journal)
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, suggestion: list[str] | None = None) -> None:
         header = {"settings": asdict(self.settings), "rounds": self.journal.ids}
         arrays = {name: getattr(self.journal, name) for name in COLUMNS} | to_arrays(self.state)
-        write_live_file(path, header, arrays)
+        write_live_file(path, header, arrays, suggestion)
 
     def taught(self, rounds: Journal) -> "Snapshot":
         # A node that put nothing in has z = 0, whether its cell says so or is empty.

@@ -31,15 +31,16 @@ def test_help_and_refused_files_go_without_jax(tmp_path):
 
 def test_a_damaged_cache_changes_no_result_and_is_repaired(tmp_path):
     def suggest():
-        return as_user(tmp_path, "-m", "ssem_jax", "suggest", "agent")
+        return as_user(tmp_path, "-m", "ssem_jax", "suggest", "agent", "--round", "next")
 
     (tmp_path / "log.csv").write_text("round,node,z,y\n" + "".join(f"{t},a,1,1\n{t},b,5,5\n" for t in range(30)))
     as_user(tmp_path, "-m", "ssem_jax", "init", "agent", "--choose", "1", "--log", "log.csv", "--agent", "cucb")
     assert suggest() == "b\n"
-    (entry,) = (tmp_path / "cache" / "ssem-jax").glob("jit__select-*")
+    entry = max((tmp_path / "cache" / "ssem-jax").glob("jit__select-*"), key=lambda entry: entry.stat().st_mtime)
     entry.write_bytes(entry.read_bytes()[:100])
     assert suggest() == "b\n"
     assert entry.stat().st_size > 1000
+    assert as_user(tmp_path, "-c", WITHOUT_JAX, "suggest agent") == "b\n[0] False\n"
 
 
 def test_the_cache_keeps_what_was_used_last(tmp_path):

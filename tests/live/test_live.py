@@ -1,16 +1,20 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 
 from ssem_jax.cli import main
+from ssem_jax.io import live_file
 from ssem_jax.io.archive import read_archive, write_archive
+from ssem_jax.io.live_file import stored_suggestion
 from ssem_jax.io.logs import read_log
 from ssem_jax.live import LiveAgent
 
@@ -75,6 +79,25 @@ def test_the_default_agent_learns_and_a_warm_start_equals_never_stopping(tmp_pat
     assert status["best"]["nodes"] == ["a"]
     assert status["best"]["value"] == pytest.approx(3, abs=0.2)
     assert [(edge["from"], edge["to"]) for edge in status["edges"]] == [("a", "b")]
+
+
+def test_a_stored_suggestion_is_the_agents_own_and_outlives_no_change(simple, tmp_path, monkeypatch):
+    as_log({3: outcome(3, ["a"])}).write_csv(tmp_path / "log.csv")
+    assert main(["observe", str(simple.path), str(tmp_path / "log.csv")]) == 0
+    assert stored_suggestion(simple.path) == simple.suggest() == ["b"]
+
+    shutil.copytree(Path(live_file.__file__).parents[1], tmp_path / "copy")
+    monkeypatch.setattr(live_file, "__file__", str(tmp_path / "copy" / "io" / "live_file.py"))
+    assert stored_suggestion(simple.path) == ["b"]
+    with monkeypatch.context() as patch:
+        patch.setenv("JAX_DEFAULT_PRNG_IMPL", "rbg")
+        assert stored_suggestion(simple.path) is None
+    (tmp_path / "copy" / "keys.py").write_text("an upgrade")
+    assert stored_suggestion(simple.path) is None
+
+    monkeypatch.undo()
+    simple.retire(["b"])
+    assert stored_suggestion(simple.path) is None
 
 
 def test_a_round_sent_twice_counts_once(simple):
