@@ -25,7 +25,8 @@ METHOD = f"""\
   counts. Those of NumPy and the peers are their own calls only.
 - The frozen NumPy version does the same work when it keeps its derivatives between refits. As in the paper, it can also
   move its centres and take new differences in every round. That choice is timed in every {paper.TIMED_EVERY}th round.
-- The nested `jacfwd` baselines are jitted and vmapped, and differentiate in s variables. Compile times include tracing.
+- The nested `jacfwd` baselines are jitted and vmapped, and differentiate in s variables. They get the same compiler
+  options as we do. Compile times include tracing.
 - The peers play one seed, since they cannot batch, and our sweeps use every core. A second core could at most double a
   peer's rate.
 - MABWiser's linear policies are asked about one row for each arm, and the top arms are played. Its LinTS draws once for
