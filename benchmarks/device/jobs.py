@@ -1,7 +1,6 @@
 """One measurement, in a process of its own. Prints JSON."""
 
 import json
-import os
 import sys
 import time
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import ssem_jax as ssem
 from benchmarks.device.stalls import count_round
 from benchmarks.memory import peak_gigabytes
+from ssem_jax.control.compiler import cores
 from ssem_jax.control.entry import compiled
 
 _LONG_SECONDS = 5  # a shorter run is timed again, warm
@@ -74,7 +74,7 @@ def stalls(specs: list[str]) -> list[Any]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    jax.config.update("jax_num_cpu_devices", cores())
     name, *arguments = json.loads(sys.argv[1])
     jobs = {job.__name__: job for job in (device, throughput, results, stalls)}
     print(json.dumps(jobs[name](*arguments)))

@@ -47,7 +47,11 @@ def split_specs(text: str) -> list[str]:
 
 
 def is_built_in(spec: str) -> bool:
-    return re.split("[:,]", spec.strip())[0] in AGENTS
+    return _name_and_parts(spec)[0] in AGENTS
+
+
+def _name_and_parts(spec: str) -> list[str]:
+    return re.split("[:,]", spec.strip())
 
 
 def make_agent(spec: str | Factory | Agent, task: Task, *, horizon: int | None = None, modules: bool = True) -> Agent:
@@ -59,7 +63,7 @@ def make_agent(spec: str | Factory | Agent, task: Task, *, horizon: int | None =
     check_types(task=(task, Task))
     factory, name, parts = spec, spec, []
     if isinstance(spec, str):
-        name, *parts = re.split("[:,]", spec.strip())
+        name, *parts = _name_and_parts(spec)
         factory, imported = look_up("agent", name, AGENTS, parts[0] if parts and modules else "")
         parts = parts[imported:]
     if isinstance(factory, Agent) and not parts:

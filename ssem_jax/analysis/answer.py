@@ -15,7 +15,7 @@ from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.table import means
 from ssem_jax.model import Model
-from ssem_jax.protocols.limits import Limits
+from ssem_jax.protocols.limits import Limits, legal_super_arms
 from ssem_jax.protocols.search import Shortlist
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.search.local import LocalSearch
@@ -25,7 +25,7 @@ _MOST_ENUMERATED, _MOST_WITHOUT_RIVAL = 50_000, 200
 _TOLERATED = 0.01  # of the rounds, in which loops may have no solution
 _WORK = 2e9  # terms times points times sets, in one pass of scoring
 
-_filled, _allowed = compiled(Limits.fill), compiled(Limits.allows)
+_filled = compiled(Limits.fill)
 _quantiles = compiled(lambda signals, u: signals.quantile(u))
 
 
@@ -134,8 +134,7 @@ def _shortlist(model: Model, limits: Limits, fine: Quadrature, quick: Quadrature
         search = LocalSearch(beam=8 if limits.n_arms <= 50 else 2, width=_SHORTLIST)
         found = _search(model, limits, search, _scorer(model, 100 * limits.n_arms, 256))
         return np.asarray(found.x)[np.asarray(found.value) > -np.inf]
-    sets = limits.super_arms()
-    sets = sets[np.asarray(_allowed(limits, as_array(sets)))]
+    sets = legal_super_arms(limits)
     values = _values(model, sets, fine if work * fine.points < _WORK / 4 else quick)
     return sets[np.argsort(-values, kind="stable")[:_SHORTLIST]]
 

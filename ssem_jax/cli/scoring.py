@@ -10,6 +10,7 @@ from ssem_jax.checks import as_array, whole
 from ssem_jax.control.entry import compiled
 from ssem_jax.io.problem_file import problem_of
 from ssem_jax.model import Model
+from ssem_jax.protocols.limits import legal_super_arms
 from ssem_jax.score.quadrature import ExactSum, Quadrature
 from ssem_jax.score.taylor import Taylor
 from ssem_jax.simulation.oracle import true_score
@@ -26,8 +27,7 @@ def score_all(
         model, limits = loaded.model, loaded.task.limits
         if choose is not None:
             limits = limits.with_choose(whole("--choose", choose))
-        x = limits.super_arms()
-        x = x[np.asarray(limits.allows(as_array(x)))]
+        x = legal_super_arms(limits)
 
         @compiled
         def values_of(model: Model, x: Bool[Array, "sets arms"]) -> Float[Array, " sets"]:

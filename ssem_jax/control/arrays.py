@@ -1,7 +1,7 @@
 """Choices, sums and chunks of arrays, in the forms that XLA runs fastest."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,8 @@ State = TypeVar("State")
 
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_UNROLLED = 24
+
+matmul = partial(jnp.matmul, precision="highest")  # left unsaid, a GPU may drop half the digits
 
 
 def either(flag: Bool[Array, ""], chosen: State, otherwise: State) -> State:

@@ -1,12 +1,11 @@
 """A residual network that learns to solve the SEM, as in the paper's railway experiment."""
 
-from functools import partial
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssem_jax.control.arrays import matmul
 from ssem_jax.control.loops import scan
 from ssem_jax.model.graph import Graph
 from ssem_jax.model.solve import solve
@@ -14,8 +13,6 @@ from ssem_jax.record import Record
 
 _BATCH = 128
 _LEARNING_RATE = 0.025
-
-_product = partial(jnp.matmul, precision="highest")
 
 
 class Block(Record):
@@ -42,8 +39,8 @@ class Network(Record):
 
     def __call__(self, drive: Float[Array, "nodes columns"]) -> Float[Array, "nodes columns"]:
         def add(h: Array, block: Block) -> tuple[Array, None]:
-            hidden = jnp.tanh(_product(block.into, h) + block.bias)
-            return h + _product(block.out, hidden) + _product(block.straight, h) + block.shift, None
+            hidden = jnp.tanh(matmul(block.into, h) + block.bias)
+            return h + matmul(block.out, hidden) + matmul(block.straight, h) + block.shift, None
 
         return self.unit * scan(add, drive / self.unit, self.blocks)[0]
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import as_array, floats, is_traced, whole
+from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 
 MOST_SUPER_ARMS = 1_000_000
@@ -137,6 +138,15 @@ class Limits(eqx.Module):
             jnp.cumsum(x, -1, jnp.int32)[..., None] == np.arange(1, self.choose + 1, dtype=np.int32)
         )
         return jnp.where(is_kth, passed, 0).sum((-2, -1))
+
+
+_allowed = compiled(Limits.allows)
+
+
+def legal_super_arms(limits: Limits) -> Bool[np.ndarray, "sets arms"]:
+    """The rows of `super_arms()` that the limits allow, outside JAX's transformations."""
+    x = limits.super_arms()
+    return x[np.asarray(_allowed(limits, as_array(x)))]
 
 
 @lru_cache(maxsize=8)

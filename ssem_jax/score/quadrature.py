@@ -3,7 +3,6 @@
 import abc
 from collections.abc import Callable
 from functools import lru_cache, partial
-from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -105,7 +104,7 @@ class Quadrature(_Averaging):
         outside = None if context is None else model.wiring.padded(as_float(context))[:, None, None]
         if model.noise is not None:
             # Every dimension visits the same midpoints, so their normal scores are constants.
-            scores = np.array([NormalDist().inv_cdf((cell + 0.5) / self.points) for cell in range(self.points)])
+            scores = normal_midpoints(self.points)
             noise = (model.noise[:, None] * at(as_float(scores / scores.std()), cells[arms:]))[:, None]
             outside = noise if outside is None else outside + noise
 
@@ -159,6 +158,13 @@ def _matched(
     varies = (sampled > 1e-10 * mean**2) & (variance > 0)
     stretch = jnp.sqrt(jnp.where(varies, variance, 1) / jnp.where(varies, sampled, 1))
     return mean[:, None] + stretch[:, None] * centred
+
+
+def normal_midpoints(points: int) -> Float[np.ndarray, " points"]:
+    """The standard normal's quantiles at the middles of `points` equal cells."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(points) + 0.5) / points)
 
 
 @lru_cache(maxsize=32)

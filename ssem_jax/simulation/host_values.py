@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from ssem_jax.model import Graph, Model
 from ssem_jax.model.graph import ancestors
 from ssem_jax.model.signals import Laws
-from ssem_jax.score.quadrature import sobol_cells
+from ssem_jax.score.quadrature import normal_midpoints, sobol_cells
 from ssem_jax.simulation.oracle import CONTENDER_POINTS, CONTENDERS, POINTS, Oracle
 
 Sets = Bool[np.ndarray, "sets nodes"]
@@ -41,10 +41,8 @@ class HostValues:
         return Oracle(values.max(), x[values.argmax()], values)  # type: ignore[arg-type]
 
     def _midpoints(self, points: int) -> Points:
-        from scipy.special import ndtri
-
         laws, u = self.laws, (np.arange(points) + 0.5) / points
-        standard = ndtri(u) if laws.kinds == ("normal",) else -np.cos(np.pi * u)
+        standard = normal_midpoints(points) if laws.kinds == ("normal",) else -np.cos(np.pi * u)
         b = np.asarray(laws.centre)[:, None] + np.asarray(laws.spread)[:, None] * standard
         return b.clip(np.asarray(laws.low)[:, None], np.asarray(laws.high)[:, None])
 

@@ -1,7 +1,6 @@
 """IGP-UCB (Chowdhury and Gopalan, ICML 2017) on the 0/1 vectors, with a squared-exponential kernel."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.agents.baselines.actions import best_action, check_actions
 from ssem_jax.checks import as_float, floats, whole
-from ssem_jax.control.arrays import in_chunks
+from ssem_jax.control.arrays import in_chunks, matmul
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Decision, Info, Informed, earned
@@ -22,8 +21,6 @@ from ssem_jax.score.quadrature import Quadrature
 _DELTA = 0.1
 _NUGGET = 1e-4
 _POINTS, _CHUNK = 256, 512
-
-_product = partial(jnp.matmul, precision="highest")
 
 
 class Process(Record):
@@ -68,7 +65,7 @@ class IgpUcb(Informed):
         mu = Quadrature(_POINTS)(model, x)
         b = model.signals.quantile(jax.random.uniform(key, (model.n_arms, _POINTS), minval=1e-6))[:, None]
         highest = in_chunks(lambda sets: model.payoffs(sets, b)[0].max(1), x, _CHUNK)
-        norm = _product(mu, in_chunks(lambda sets: _product(jax.vmap(self.kernel)(sets), mu), x, _CHUNK))
+        norm = matmul(mu, in_chunks(lambda sets: matmul(jax.vmap(self.kernel)(sets), mu), x, _CHUNK))
         return self._prior(norm, (highest - mu).max())
 
     def kernel(self, x: Bool[Array, " arms"]) -> Float[Array, " sets"]:
@@ -98,9 +95,9 @@ class IgpUcb(Informed):
         place = jnp.argmax(2 * (state.played == action) + (state.played < 0))
         kept = seen & ((state.played[place] == action) | (state.played[place] < 0))
         features = state.rows[:, action]
-        lean = _product(features, state.root)
-        pull = _product(state.root, lean)
-        spanned, covariance = _product(jnp.stack([features, pull]), state.rows)
+        lean = matmul(features, state.root)
+        pull = matmul(state.root, lean)
+        spanned, covariance = matmul(jnp.stack([features, pull]), state.rows)
         # What the features leave out of the prior. It is nothing for an action that was played before.
         rest = jnp.where(state.played[place] == action, 0, self.kernel(x).at[action].add(_NUGGET) - spanned)
         size = jnp.sqrt(jnp.maximum(rest[action], _NUGGET))
