@@ -10,6 +10,7 @@ from ssem_jax.agents.default import default_agent
 from ssem_jax.agents.paper import ssem_ucb, ssem_ucb_jo, ssem_ucb_norm
 from ssem_jax.agents.recommend import Recommendation
 from ssem_jax.agents.registry import make_agent
+from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.learn.posterior.learner import Posterior
 from ssem_jax.learn.stepwise.learner import Stepwise
@@ -63,6 +64,7 @@ __all__ = [
     "Graph",
     "Info",
     "Information",
+    "InputError",
     "Learner",
     "LocalSearch",
     "Model",

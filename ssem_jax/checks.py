@@ -1,7 +1,5 @@
 """Checks of arguments, shared by every constructor. They pass over values that are being traced."""
 
-import difflib
-from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssem_jax.control.compiler import is_outermost
+from ssem_jax.errors import InputError, unknown
 
 
 def is_traced(*values: Any) -> bool:
@@ -25,7 +24,7 @@ def library() -> Any:
 def whole(name: str, value: Any, *, least: int = 1) -> int:
     """`value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
@@ -42,16 +41,16 @@ def floats(
         try:
             value = np.asarray(value, dtype=float)
         except (TypeError, ValueError):
-            raise ValueError(f"{name} must be numbers, not {value!r}") from None
+            raise InputError(f"{name} must be numbers, not {value!r}") from None
         if not np.isfinite(value).all():
-            raise ValueError(f"{name} holds a NaN or an infinity; give finite numbers")
+            raise InputError(f"{name} holds a NaN or an infinity; give finite numbers")
         if (value < least).any() or (value > most).any():
             limits = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
-            raise ValueError(f"{name} must be {limits}")
+            raise InputError(f"{name} must be {limits}")
     xp = jnp if is_traced(value) else np
     array = xp.asarray(value)
     if shape is not None and array.shape not in (shape, ()):
-        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+        raise InputError(f"{name} must have shape {shape}, not {array.shape}")
     return as_float(array if shape is None else xp.broadcast_to(array, shape))
 
 
@@ -67,15 +66,6 @@ def as_array(value: Any, dtype: Any = None) -> Array:
     return jax.device_put(np.array(value, dtype))
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> ValueError:
-    """The error for a name that is not among `known`."""
-    names = list(known)
-    close = difflib.get_close_matches(str(name), names, n=1)
-    hint = f"did you mean {close[0]!r}? " if close else ""
-    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-    return ValueError(f"unknown {what} {name!r}; {hint}choose from: {listed}")
-
-
 def one_of(name: str, value: Any, *options: str) -> str:
     if not isinstance(value, str) or value not in options:
         raise unknown(name, value, options)
@@ -84,19 +74,19 @@ def one_of(name: str, value: Any, *options: str) -> str:
 
 def flag(name: str, value: Any) -> bool:
     if value not in (True, False):
-        raise ValueError(f"{name} must be true or false, not {value!r}")
+        raise InputError(f"{name} must be true or false, not {value!r}")
     return bool(value)
 
 
 def refuse(unsupported: Any, why: str, instead: str = "use the default agent") -> None:
     if unsupported:
-        raise ValueError(f"{why}; {instead}")
+        raise InputError(f"{why}; {instead}")
 
 
 def check_types(**arguments: tuple[Any, type]) -> None:
     for name, (value, kind) in arguments.items():
         if not isinstance(value, kind):
-            raise ValueError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}; check the order")
+            raise InputError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}; check the order")
 
 
 def structure(tree: Any) -> tuple[Any, ...]:

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
+from ssem_jax.errors import InputError
+
 
 def check_key(key: Any) -> None:
     """One typed key, or the raw words of one."""
     typed = is_key(key)
     if not (typed or getattr(key, "dtype", None) == np.uint32) or key.ndim != (0 if typed else 1):
         found = f"an array of {key.dtype} with shape {key.shape}" if hasattr(key, "shape") else type(key).__name__
-        raise ValueError(f"key must be one PRNG key, such as jax.random.key(0), not {found}; it goes first")
+        raise InputError(f"key must be one PRNG key, such as jax.random.key(0), not {found}; it goes first")
 
 
 def key_words(key: Any) -> UInt32[Array, " 2"]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
-from ssem_jax.checks import unknown
+from ssem_jax.errors import InputError, unknown
 
 
 def look_up(kind: str, name: str, built_in: Mapping[str, Any], attribute: str = "") -> tuple[Any, bool]:
@@ -24,5 +24,5 @@ def look_up(kind: str, name: str, built_in: Mapping[str, Any], attribute: str = 
         return pkgutil.resolve_name(f"{name}:{attribute}") if imported else installed[name].load(), imported
     except (ImportError, AttributeError) as cause:
         if imported and getattr(cause, "name", None) == name.partition(".")[0]:
-            raise ValueError(f"{error}; or give module:name of a module that Python can import") from None
-        raise ValueError(f"the {kind} in {name} cannot be loaded: {cause}") from cause
+            raise InputError(f"{error}; or give module:name of a module that Python can import") from None
+        raise InputError(f"the {kind} in {name} cannot be loaded: {cause}") from cause

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssem_jax.agents.recommend import Recommendation, recommend
 from ssem_jax.checks import check_types, floats, is_traced, refuse, structure
 from ssem_jax.control.entry import compiled
+from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
@@ -60,7 +61,7 @@ class ComposedAgent(CheckedAgent):
         refuse(not self.has_posterior, "this agent's learner has no posterior to recommend from")
         situation = self._situation(state, context, available)
         if not is_traced(state) and self.learner.is_blank(state.belief):
-            raise ValueError("there is nothing to recommend from yet: observe at least one round")
+            raise InputError("there is nothing to recommend from yet: observe at least one round")
         return recommend(situation, self.policy, state.policy, floats("level", level, shape=(), least=0, most=1))
 
     @property

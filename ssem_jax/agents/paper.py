@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssem_jax.agents.composed import ComposedAgent, compose
-from ssem_jax.checks import flag, floats, is_traced, one_of, refuse, unknown, whole
+from ssem_jax.checks import flag, floats, is_traced, one_of, refuse, whole
+from ssem_jax.errors import unknown
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.policies.upper_bound.bounds import normal_bound, taylor_bound
 from ssem_jax.policies.upper_bound.opening import Opening

@@ -12,7 +12,8 @@ from ssem_jax.agents.baselines.sgb import sgb
 from ssem_jax.agents.baselines.simple import cucb, linear_ts, uniform
 from ssem_jax.agents.default import default_agent
 from ssem_jax.agents.paper import ssem_ucb, ssem_ucb_jo, ssem_ucb_norm
-from ssem_jax.checks import check_types, unknown
+from ssem_jax.checks import check_types
+from ssem_jax.errors import InputError, unknown
 from ssem_jax.plugins import look_up
 from ssem_jax.protocols.agent import Agent
 from ssem_jax.protocols.task import Task, Told
@@ -69,7 +70,7 @@ def make_agent(spec: str | Factory | Agent, task: Task, *, horizon: int | None =
     if isinstance(factory, Agent) and not parts:
         return factory
     if not callable(factory):
-        raise ValueError(f"{spec!r} must be an Agent with no settings, or a function that makes one")
+        raise InputError(f"{spec!r} must be an Agent with no settings, or a function that makes one")
     own = _own_settings(factory)
     settings: dict[str, Any] = dict(task.told())
     if horizon is not None and "horizon" in own:
@@ -93,9 +94,9 @@ def make_agent(spec: str | Factory | Agent, task: Task, *, horizon: int | None =
                 told = {each: value for each, value in told.items() if each in parameters}
             agent = factory(task.n_arms, task.choose, **told, **settings)
     except (TypeError, AttributeError) as error:
-        raise ValueError(f"{spec!r} cannot be made, or a setting of it has the wrong type ({error})") from error
+        raise InputError(f"{spec!r} cannot be made, or a setting of it has the wrong type ({error})") from error
     if not isinstance(agent, Agent):
-        raise ValueError(f"{spec!r} must make an Agent, not a {type(agent).__name__}")
+        raise InputError(f"{spec!r} must make an Agent, not a {type(agent).__name__}")
     return agent
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from ssem_jax.checks import as_array
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.threads import side_by_side
+from ssem_jax.errors import InputError
 from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.table import means
@@ -66,7 +67,7 @@ def find_answer(
         sets = np.vstack([_shortlist(model, limits, fine, quick), *simple])
         values, singles = _effects(model, limits, sets, fine)
         if not np.isfinite(values[:-2]).any():
-            raise ValueError("the fitted loops have no stable solution; give --order, or forbid links with --links")
+            raise InputError("the fitted loops have no stable solution; give --order, or forbid links with --links")
         ranking = [*np.argsort(-values[:-2], kind="stable").tolist(), len(sets) - 2, len(sets) - 1]
         sets, samples = sets[ranking], [(values[ranking], singles, own_effects(network))]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ssem_jax.checks import unknown
+from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.logs import Link, Log, read_links, read_node_values
 
 NodeValues = Mapping[str, float] | str | Path
@@ -19,19 +19,19 @@ _LARGEST, _SMALLEST = 1e15, 1e-15  # their squares fit in float32
 def check_size(log: Log) -> None:
     seen = np.isfinite(log.y).any(1)
     if len(log.nodes) > MOST_NODES:
-        raise ValueError(f"the log has {len(log.nodes):,} nodes, and the limit is {MOST_NODES}; keep some with --nodes")
+        raise InputError(f"the log has {len(log.nodes):,} nodes, and the limit is {MOST_NODES}; keep some with --nodes")
     if seen.sum() < FEWEST_ROUNDS:
-        raise ValueError(
+        raise InputError(
             f"the log has {seen.sum()} rounds with a y, and fitting and checking a graph needs at least "
             f"{FEWEST_ROUNDS}; give a longer log, or a shorter --round"
         )
     half, three_quarters = len(seen) // 2, len(seen) * 3 // 4
     if min(part.sum() for part in np.split(seen, [half, three_quarters])) < FEWEST_ROUNDS // 8:
-        raise ValueError("a quarter or more of the log is almost without y; remove those empty rounds")
+        raise InputError("a quarter or more of the log is almost without y; remove those empty rounds")
     for name, values in (("y", log.y), ("z", log.z)):
         largest = 0 if values is None else max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None))
         if largest > _LARGEST or 0 < largest < _SMALLEST:
-            raise ValueError(f"the largest {name} is {largest:.3g}; change the unit, or remove a faulty row")
+            raise InputError(f"the largest {name} is {largest:.3g}; change the unit, or remove a faulty row")
 
 
 def derived_nodes(log: Log, own_signal: str) -> Bool[np.ndarray, " nodes"]:
@@ -54,7 +54,7 @@ def weights_of(log: Log, weights: NodeValues | None) -> Float[np.ndarray, " node
         return np.isfinite(log.y).mean(0) if log.links is None else log.traffic / len(log.rounds)
     values = log.weights if weights is None else node_values(log, weights, "weight")
     if values is not None and not values.any():
-        raise ValueError("every weight is zero, so no choice matters; give at least one node a weight")
+        raise InputError("every weight is zero, so no choice matters; give at least one node a weight")
     return values
 
 
@@ -62,7 +62,7 @@ def node_values(log: Log, source: NodeValues, what: str) -> Float[np.ndarray, " 
     values = source if isinstance(source, Mapping) else read_node_values(source)
     for name in log.nodes:
         if name not in values:
-            raise ValueError(f"node {name!r} has no {what}; give one for every node of the log")
+            raise InputError(f"node {name!r} has no {what}; give one for every node of the log")
         if not np.isfinite(values[name]):
-            raise ValueError(f"the {what} of node {name!r} is {values[name]}; give a finite number")
+            raise InputError(f"the {what} of node {name!r} is {values[name]}; give a finite number")
     return np.array([values[name] for name in log.nodes], float)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ssem_jax.checks import unknown
+from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.logs import Link, Log
 from ssem_jax.learn.stepwise.known import Known
 
@@ -26,15 +26,15 @@ def gather_known(
         if kind not in _SIGNS:
             raise unknown("kind of link", kind, _SIGNS)
         if source == target:
-            raise ValueError(f"{source!r} is linked to itself; remove the link")
+            raise InputError(f"{source!r} is linked to itself; remove the link")
         pair = place(target), place(source)
         (forbidden if kind == "forbidden" else listed)[pair] = True
         sign[pair] = _SIGNS[kind]
     route = () if ignore_route else log.links or ()
     if only_links and not listed.any():
-        raise ValueError("--only-links needs a --links file with at least one link that is not forbidden")
+        raise InputError("--only-links needs a --links file with at least one link that is not forbidden")
     if not (has_z or route or order is not None or listed.any() or size == 1):
-        raise ValueError("with y alone, cause cannot be told from effect; give --order or --links, or a column of z")
+        raise InputError("with y alone, cause cannot be told from effect; give --order or --links, or a column of z")
 
     allowed = np.full((size, size), not (only_links or route) and (has_z or order is not None))
     for source, target in () if only_links else route:
@@ -43,12 +43,12 @@ def gather_known(
         places = [place(name) for name in order]
         if sorted(places) != list(range(size)):
             fault = next(name for name in log.nodes if list(order).count(name) != 1)
-            raise ValueError(f"--order must name every node once, but has {fault!r} {list(order).count(fault)} times")
+            raise InputError(f"--order must name every node once, but has {fault!r} {list(order).count(fault)} times")
         rank = np.argsort(places)
         allowed &= rank[:, None] > rank
         forbidden |= rank[:, None] < rank
     for target, source in np.argwhere(listed & forbidden):
-        raise ValueError(
+        raise InputError(
             f"the link from {log.nodes[source]!r} to {log.nodes[target]!r} is required, "
             "but is also forbidden or runs against --order; drop one of the two"
         )

@@ -6,7 +6,8 @@ from typing import Any
 
 from ssem_jax.agents.registry import split_specs
 from ssem_jax.analysis.inputs import MOST_LAGS, SHORTEST_HALF_LIFE, NodeValues
-from ssem_jax.checks import unknown, whole
+from ssem_jax.checks import whole
+from ssem_jax.errors import InputError, unknown
 from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.model import BasisLike
 
@@ -65,7 +66,7 @@ class Options:
         if self.question not in ("fix", "source"):
             raise unknown("question", self.question, ("fix", "source"))
         if self.choose is None and self.budget is None:
-            raise ValueError("say how many nodes to choose with --choose, or give a --budget")
+            raise InputError("say how many nodes to choose with --choose, or give a --budget")
         counts = {
             "--lags": self.lags,
             "--bootstrap": self.bootstrap,
@@ -75,9 +76,9 @@ class Options:
         for name, value in counts.items():
             whole(name, 0 if value is None else value, least=0)
         if self.seed >= 2**32 or (self.lags or 0) > MOST_LAGS:
-            raise ValueError(f"--seed must be below 2**32, and --lags at most {MOST_LAGS}")
+            raise InputError(f"--seed must be below 2**32, and --lags at most {MOST_LAGS}")
         if self.half_life is not None and not self.half_life >= SHORTEST_HALF_LIFE:
-            raise ValueError(f"--half-life must be at least {SHORTEST_HALF_LIFE} rounds, or too few are left to fit")
+            raise InputError(f"--half-life must be at least {SHORTEST_HALF_LIFE} rounds, or too few are left to fit")
         family_of(self.basis)
 
     @property

@@ -9,6 +9,7 @@ from ssem_jax.analysis.answer import work_per_point
 from ssem_jax.analysis.options import Options
 from ssem_jax.analysis.summary import Json
 from ssem_jax.control.entry import compiled
+from ssem_jax.errors import InputError
 from ssem_jax.io.results import summarise
 from ssem_jax.model import Model
 from ssem_jax.protocols.limits import Limits
@@ -41,7 +42,7 @@ def replay(problem: Problem, options: Options) -> tuple[dict[str, Trace], Json]:
     else:
         try:
             traces = _play(problem, options, length)
-        except ValueError as error:
+        except InputError as error:
             skipped = str(error)
     agents = {spec: summarise(trace) for spec, trace in traces.items()}
     played = {"rounds": length, "runs": RUNS} if traces else {"rounds": 0, "runs": 0}
@@ -69,7 +70,7 @@ def with_quick_oracle(problem: Problem) -> Problem:
         return problem.with_oracle()
     oracle = _rough_oracle(problem.model, problem.task.limits)
     if np.isnan(oracle.best).any():
-        raise ValueError("the fitted loops have no solution for some sets")
+        raise InputError("the fitted loops have no solution for some sets")
     return eqx.tree_at(lambda whole: whole.oracles, problem, (oracle,))
 
 

@@ -13,6 +13,7 @@ from ssem_jax.analysis.evidence import Trial, choose_recipe, final_errors, place
 from ssem_jax.analysis.history import History
 from ssem_jax.analysis.links import gather_known
 from ssem_jax.analysis.options import Options
+from ssem_jax.errors import InputError
 from ssem_jax.io.logs import Log, read_log
 from ssem_jax.learn.stepwise.export import contexts, own_signals, to_model
 from ssem_jax.learn.stepwise.forms import family_of
@@ -80,11 +81,11 @@ def read(log: Any, options: Options) -> Study:
         make_agent(spec, task, horizon=options.replay_rounds or 1000)
     history = History(log, derived, 1 if options.lags is None else options.lags, options.half_life)
     if options.hour and log.hour is None:
-        raise ValueError("--hour needs rounds with a time of day, and this log has none; drop it")
+        raise InputError("--hour needs rounds with a time of day, and this log has none; drop it")
     if (options.instruments or options.gains) and not varies(history.everything.z).any():
-        raise ValueError("--instruments and --gains need a recorded z that varies; drop them")
+        raise InputError("--instruments and --gains need a recorded z that varies; drop them")
     if not derived.any() and not filled(history.everything.z, 0.0).any():
-        raise ValueError("z is zero everywhere, so there is nothing to choose; try --own-signal unexplained")
+        raise InputError("z is zero everywhere, so there is nothing to choose; try --own-signal unexplained")
     return Study(options, history, task, known, weights)
 
 

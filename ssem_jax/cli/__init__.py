@@ -10,6 +10,7 @@ from cyclopts import App, CycloptsError
 
 from ssem_jax.cli.cache import compile_cache
 from ssem_jax.control.garbage import collecting_rarely
+from ssem_jax.errors import InputError
 
 COMMANDS = {
     "simulate": ("simulate:simulate", "Race agents on a preset or a problem file."),
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except (ValueError, CycloptsError) as error:
+    except (InputError, CycloptsError) as error:
         return _fail(str(error))
     except KeyboardInterrupt:
         return 130

@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from ssem_jax.cli.log_options import LogOptions, split_names
 from ssem_jax.cli.progress import progress
+from ssem_jax.errors import InputError
 
 Switch = Annotated[bool, Parameter(negative=())]
 
@@ -69,7 +70,7 @@ def analyze(
     """
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"cannot write to {out}, as {nearest} is not a writable folder; give another --out")
+        raise InputError(f"cannot write to {out}, as {nearest} is not a writable folder; give another --out")
     with progress("Reading the log") as tell:
         log = reading.read(logs)
         import ssem_jax.analysis

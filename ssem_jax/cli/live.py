@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 from ssem_jax.cli.log_options import LogOptions, split_names
 from ssem_jax.cli.progress import progress
+from ssem_jax.errors import InputError
 from ssem_jax.io.live_file import read_live_file, stored_suggestion
 
 if TYPE_CHECKING:
@@ -51,9 +52,9 @@ def init(
     from ssem_jax.io.logs import read_links  # polars is slow to import, and `suggest` must be quick
 
     if reading.nodes is None and not log:
-        raise ValueError("name the nodes with --nodes a,b,c, or take them from --log FILE")
+        raise InputError("name the nodes with --nodes a,b,c, or take them from --log FILE")
     if choose is None and budget is None:
-        raise ValueError("say how many nodes to select with --choose S, or give a --budget")
+        raise InputError("say how many nodes to select with --choose S, or give a --budget")
     with progress("Reading the files") as tell:
         rounds, weight_of, cost_of = reading.read(log) if log else None, _values(weights), _values(costs)
         known = [] if links is None else [(link.source, link.target, link.kind) for link in read_links(links)]
@@ -109,7 +110,7 @@ def observe(state: Path, *log: Path, context: Path | None = None, reading: LogOp
         context: A table of node,value: the context of these rounds.
     """
     if not log:
-        raise ValueError("name the log to learn from: ssem observe STATE LOG")
+        raise InputError("name the log to learn from: ssem observe STATE LOG")
     with progress("Reading the log") as tell:
         rounds, offsets = reading.read(list(log)), _values(context)
         tell(f"Learning from {len(rounds.rounds)} rounds")

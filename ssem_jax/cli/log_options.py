@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from ssem_jax.errors import InputError
+
 if TYPE_CHECKING:
     from ssem_jax.io.logs import Log
 
@@ -46,7 +48,7 @@ class LogOptions:
         from ssem_jax.io.logs import read_log  # polars is slow to import, and --help does not need it
 
         if not paths:
-            raise ValueError("no log was given; name at least one file")
+            raise InputError("no log was given; name at least one file")
         return read_log(
             list(paths),
             round=self.round,
@@ -67,9 +69,9 @@ class LogOptions:
         for pair in self.column:
             role, _, name = (part.strip() for part in pair.partition("="))
             if not role or not name:
-                raise ValueError(f"--column {pair!r} is not ROLE=NAME; write, for example, --column node=Station")
+                raise InputError(f"--column {pair!r} is not ROLE=NAME; write, for example, --column node=Station")
             if columns.setdefault(role, name) != name:
-                raise ValueError(f"--column names two columns for {role!r}; keep one")
+                raise InputError(f"--column names two columns for {role!r}; keep one")
         return columns
 
 

@@ -17,6 +17,7 @@ from ssem_jax.agents.registry import make_agent, split_specs
 from ssem_jax.checks import whole
 from ssem_jax.control.compiler import cores
 from ssem_jax.control.threads import side_by_side
+from ssem_jax.errors import InputError
 from ssem_jax.io.files import write_json
 from ssem_jax.io.problem_file import load_problem, problem_of
 from ssem_jax.io.results import VERSION, SweepStore, save_traces, summarise
@@ -46,7 +47,7 @@ class Race:
         for name in ("rounds", "runs", "repeats"):
             whole(f"--{name}", getattr(self, name))
         if not self.specs:
-            raise ValueError("--agents names no agent; try --agents default,jo")
+            raise InputError("--agents names no agent; try --agents default,jo")
 
     @property
     def specs(self) -> list[str]:
@@ -89,8 +90,8 @@ class Race:
             return [load_problem(name)]
         try:
             found = find_preset(name)
-        except ValueError as error:
-            raise ValueError(f"{error}; or give the path of a problem file" if ":" not in name else error) from None
+        except InputError as error:
+            raise InputError(f"{error}; or give the path of a problem file" if ":" not in name else error) from None
         if isinstance(found, Environment):
             return [found]
         return [preset(found, jax.random.fold_in(key, run)) for run in range(self.runs)]
@@ -159,5 +160,5 @@ def claim_devices(coordinator: str | None, processes: int, process: int) -> None
             jax.config.update("jax_num_cpu_devices", cores())
     if coordinator is not None or processes != 1:
         if coordinator is None or not 0 <= process < processes:
-            raise ValueError("a race over machines needs --coordinator HOST:PORT, --processes P and --process 0 to P-1")
+            raise InputError("a race over machines needs --coordinator HOST:PORT, --processes P and --process 0 to P-1")
         jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=coordinator)

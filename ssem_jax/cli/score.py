@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from ssem_jax.errors import InputError
 from ssem_jax.io.files import csv_text, read_json
 
 
@@ -27,7 +28,7 @@ def score(
         choose: The most nodes in a super arm, in place of the file's.
     """
     if degree is not None and scorer != "taylor":
-        raise ValueError("--degree belongs to --scorer taylor; add that, or drop it")
+        raise InputError("--degree belongs to --scorer taylor; add that, or drop it")
     content = read_json(problem, "problem file")
     from ssem_jax.cli.scoring import score_all
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_array, whole
 from ssem_jax.control.entry import compiled
+from ssem_jax.errors import InputError
 from ssem_jax.io.problem_file import problem_of
 from ssem_jax.model import Model
 from ssem_jax.protocols.limits import legal_super_arms
@@ -44,7 +45,7 @@ def score_all(
     names = ["+".join(compress(loaded.arm_names, row)) for row in x]
     failed = np.flatnonzero(~np.isfinite(values))
     if len(failed):
-        raise ValueError(
+        raise InputError(
             f"{problem}: the SEM is singular or has no solution for {len(failed)} of {len(x)} super arms, "
             f"such as {names[failed[-1]] or 'the empty set'}; weaken its loops"
         )

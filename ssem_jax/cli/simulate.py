@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 from ssem_jax.cli.progress import progress
+from ssem_jax.errors import InputError
 from ssem_jax.io.files import read_json
 
 
@@ -38,7 +39,7 @@ def simulate(
         process: Which of them this is, from 0.
     """
     if not 0 <= seed < 2**32 or not memory > 0:
-        raise ValueError("--seed must be between 0 and 2**32 - 1, and --memory above 0")
+        raise InputError("--seed must be between 0 and 2**32 - 1, and --memory above 0")
     is_file = Path(problem).suffix and ":" not in Path(problem).name
     content = read_json(problem, "problem file") if is_file else None
     with progress("Finding the optimum") as tell:

@@ -9,6 +9,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from ssem_jax.errors import InputError
 from ssem_jax.io.files import write_atomically
 
 Arrays = dict[str, np.ndarray]
@@ -23,7 +24,7 @@ def write_archive(path: str | Path, kind: str, version: int, header: dict[str, A
 
 def read_archive(path: str | Path, kind: str, newest: int) -> tuple[dict[str, Any], Arrays]:
     content = Path(path).read_bytes()  # in one read, so that a writer's rename cannot mix two versions
-    damaged = ValueError(
+    damaged = InputError(
         f"{path} is corrupt or is not an ssem-jax {kind} file; it was left as it is, so restore a copy"
     )
     try:
@@ -33,7 +34,7 @@ def read_archive(path: str | Path, kind: str, newest: int) -> tuple[dict[str, An
     except (ValueError, KeyError, TypeError, safetensors.SafetensorError):
         raise damaged from None
     if found == f"ssem-jax {kind}" and version > newest:
-        raise ValueError(
+        raise InputError(
             f"{path} is a version {version} {kind} file, and this ssem-jax reads up to {newest}; upgrade it"
         )
     if (

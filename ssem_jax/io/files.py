@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ssem_jax.errors import InputError
+
 
 def write_atomically(path: str | Path, content: bytes) -> None:
     """After a kill or a full disk, `path` holds its old content or all of the new."""
@@ -39,22 +41,22 @@ def read_json(path: str | Path, kind: str) -> Any:
     try:
         return json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
     except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
     except json.JSONDecodeError as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}"
         ) from None
     except (UnicodeDecodeError, RecursionError):
-        raise ValueError(f"{path} is not a {kind}: save it as JSON in UTF-8") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise InputError(f"{path} is not a {kind}: save it as JSON in UTF-8") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for name, value in pairs:
         if name in fields:
-            raise ValueError(f"the field {name!r} is given twice; keep one")
+            raise InputError(f"the field {name!r} is given twice; keep one")
         fields[name] = value
     return fields
 

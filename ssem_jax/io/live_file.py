@@ -6,6 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays, read_archive, write_archive
 
 _KIND, _VERSION = "live agent", 1
@@ -13,7 +14,7 @@ _KIND, _VERSION = "live agent", 1
 
 def read_live_file(path: Path) -> tuple[dict[str, Any], Arrays]:
     if not path.exists():
-        raise ValueError(f"{path} does not exist; start it with `ssem init`")
+        raise InputError(f"{path} does not exist; start it with `ssem init`")
     return read_archive(path, _KIND, _VERSION)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
+from ssem_jax.errors import InputError
 from ssem_jax.io.files import write_atomically
 from ssem_jax.simulation.grid import Jobs
 from ssem_jax.simulation.loop import Trace
@@ -40,8 +41,8 @@ def _read(path: str | Path) -> tuple[dict[str, Trace], dict[str, Any]]:
         if version <= VERSION:
             return {name: Trace(*(arrays[f"{name}/{field}"] for field in _FIELDS)) for name in names}, arrays
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-        raise ValueError(f"{path} is corrupt or is not a file of traces; remove it or restore a copy") from None
-    raise ValueError(f"{path} holds version {version} traces, and this ssem-jax reads up to {VERSION}; upgrade it")
+        raise InputError(f"{path} is corrupt or is not a file of traces; remove it or restore a copy") from None
+    raise InputError(f"{path} holds version {version} traces, and this ssem-jax reads up to {VERSION}; upgrade it")
 
 
 class SweepStore:

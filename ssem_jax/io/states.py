@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ssem_jax.checks import as_array
+from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays, read_archive, write_archive
 from ssem_jax.keys import is_key
 
@@ -25,8 +26,8 @@ def load_state(path: str | Path, like: State) -> State:
     arrays = read_archive(path, _KIND, _VERSION)[1]
     try:
         return from_arrays(arrays, like)
-    except ValueError as error:
-        raise ValueError(f"{path} was saved by an agent with other settings: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path} was saved by an agent with other settings: {error}") from None
 
 
 def to_arrays(state: Any) -> Arrays:
@@ -40,7 +41,7 @@ def from_arrays(arrays: Arrays, like: State) -> State:
     arrays = _migrated(arrays, like)
     names = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(like)}
     if names != arrays.keys():
-        raise ValueError(f"only one of them has {min(names ^ arrays.keys())}")
+        raise InputError(f"only one of them has {min(names ^ arrays.keys())}")
 
     def restore(path: Any, leaf: Any) -> Any:
         stored = arrays[jax.tree_util.keystr(path)]
@@ -52,7 +53,7 @@ def from_arrays(arrays: Arrays, like: State) -> State:
             else as_array(stored.astype(leaf.dtype))
         )
         if value.shape != leaf.shape:
-            raise ValueError(f"{jax.tree_util.keystr(path)} has shape {value.shape}, not {leaf.shape}")
+            raise InputError(f"{jax.tree_util.keystr(path)} has shape {value.shape}, not {leaf.shape}")
         return value
 
     return jax.tree.map_with_path(restore, like)

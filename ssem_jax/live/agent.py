@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.checks import as_float
 from ssem_jax.control.entry import compiled
+from ssem_jax.errors import InputError
 from ssem_jax.live.journal import Journal
 from ssem_jax.live.settings import Settings
 from ssem_jax.live.snapshot import SELECT, Seed, Snapshot, stream
@@ -47,13 +48,13 @@ class LiveAgent:
         """Start a new file, warm from `log` if one is given. The manual lists the `settings`."""
         live = cls(path)
         if isinstance(nodes, str):
-            raise ValueError("nodes must be a list of names, not one text")
+            raise InputError("nodes must be a list of names, not one text")
         setup = Settings(list(nodes or (() if log is None else log.nodes)), choose, **settings)
         rounds = Journal.blank((), len(setup.nodes)) if log is None else _journal_of(log, setup, None)
         setup.build()  # bad settings fail here, before a lock file is left behind
         with live._locked():
             if live.path.exists():
-                raise ValueError(f"{path} exists already and was left as it is; choose another path or remove it")
+                raise InputError(f"{path} exists already and was left as it is; choose another path or remove it")
             live._write(Snapshot.replayed(setup, rounds))
         return live
 
@@ -82,7 +83,7 @@ class LiveAgent:
             x, ok = _select(now.agent, *draw, now.state, offsets, available)
             if ok:
                 return list(compress(settings.nodes, np.asarray(x)))
-        raise ValueError(f"the model in {self.path} has no solution, so nothing can be scored; observe more rounds")
+        raise InputError(f"the model in {self.path} has no solution, so nothing can be scored; observe more rounds")
 
     def observe(
         self,
@@ -136,7 +137,7 @@ class LiveAgent:
             now = Snapshot.read(self.path)
             gone = now.settings.mask(nodes) | now.settings.mask(now.settings.retired)
             if gone.all():
-                raise ValueError("that would retire every node; keep at least one")
+                raise InputError("that would retire every node; keep at least one")
             self._write(replace(now, settings=replace(now.settings, retired=list(compress(now.settings.nodes, gone)))))
 
     def status(self, *, recommend: bool = True) -> dict[str, Any]:
@@ -191,7 +192,7 @@ class LiveAgent:
                     leftover.unlink()
                 yield
         except Timeout:
-            raise ValueError(f"another process has held {self.path} for ten minutes; nothing was stored") from None
+            raise InputError(f"another process has held {self.path} for ten minutes; nothing was stored") from None
 
 
 @compiled
@@ -203,7 +204,7 @@ def _select(agent: Agent, seed: Seed, place: Any, state: Any, context: Any, avai
 
 def _journal_of(log: "Log", settings: Settings, context: Mapping[str, float] | None) -> Journal:
     if log.z is None:
-        raise ValueError("a live agent needs z, what each selected node put in; `ssem analyze` takes logs without it")
+        raise InputError("a live agent needs z, what each selected node put in; `ssem analyze` takes logs without it")
     columns = [settings.column(name) for name in log.nodes]
     rounds = Journal.blank([str(name) for name in log.rounds], len(settings.nodes))
     rounds.z[:, columns], rounds.y[:, columns], rounds.context[:] = log.z, log.y, _context(settings, context)

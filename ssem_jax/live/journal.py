@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ssem_jax.errors import InputError
+
 COLUMNS = ("x", "z", "y", "context")
 
 
@@ -42,7 +44,7 @@ class Journal:
         for old, new in [(self.z[stored[again]], rounds.z[again]), (self.y[stored[again]], rounds.y[again])]:
             differs |= ~np.isnan(new) & ~np.isclose(old, new, rtol=1e-6, atol=0)
         if differs.any():
-            raise ValueError(
+            raise InputError(
                 f"round {rounds.ids[again[differs.any(1)][0]]!r} was already observed with other values; "
                 "nothing was stored, so give a new round an id of its own"
             )

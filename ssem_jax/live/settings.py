@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 
 from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.agents.registry import make_agent
-from ssem_jax.checks import floats, unknown, whole
+from ssem_jax.checks import floats, whole
+from ssem_jax.errors import InputError, unknown
 from ssem_jax.model import Payoff, Wiring
 from ssem_jax.protocols.agent import Agent
 from ssem_jax.protocols.expert import Expert
@@ -42,14 +43,14 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not self.nodes or not all(isinstance(name, str) and name.strip() for name in self.nodes):
-            raise ValueError("give at least one node, and a name to each")
+            raise InputError("give at least one node, and a name to each")
         name, count = Counter(map(_folded, self.nodes)).most_common(1)[0]
         if count > 1:
-            raise ValueError(f"{count} nodes are named {name!r}; give each a name of its own")
+            raise InputError(f"{count} nodes are named {name!r}; give each a name of its own")
         if self.question not in ("source", "fix"):
             raise unknown("question", self.question, ("source", "fix"))
         if whole("seed", self.seed, least=0) >= 2**32:
-            raise ValueError("seed must be below 2**32")
+            raise InputError("seed must be below 2**32")
 
     def column(self, name: str) -> int:
         """Letter case and outer spaces do not matter, as in logs."""

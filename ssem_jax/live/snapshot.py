@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
 from ssem_jax.control.entry import compiled
+from ssem_jax.errors import InputError
 from ssem_jax.io.live_file import read_live_file, write_live_file
 from ssem_jax.io.states import from_arrays, to_arrays
 from ssem_jax.live.journal import COLUMNS, Journal
@@ -46,7 +47,7 @@ class Snapshot:
             return Snapshot(
                 settings, journal, agent, from_arrays(arrays, jax.eval_shape(lambda: _fresh(agent, np.uint32(0))))
             )
-        except ValueError:  # another release laid the state out differently
+        except InputError:  # another release laid the state out differently
             return Snapshot.replayed(settings, journal)
 
     def write(self, path: Path, suggestion: list[str] | None = None) -> None:

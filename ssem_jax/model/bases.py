@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssem_jax.checks import as_float, floats, library, whole
+from ssem_jax.errors import InputError
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, power
 
 
@@ -55,7 +56,7 @@ BasisLike = Basis | str | Shape | Elementwise | Sequence[Basis | str | Shape | E
 def basis(*parts: BasisLike) -> Basis:
     """Join kinds (`"linear"`, `"sine"`, ...), elementwise JAX functions and other bases."""
     if not parts:
-        raise ValueError("a basis needs at least one function, such as 'linear'")
+        raise InputError("a basis needs at least one function, such as 'linear'")
     pieces = [_piece(part) for part in parts]
     return sum(pieces[1:], pieces[0])
 

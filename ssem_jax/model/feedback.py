@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import as_array, as_float, is_traced
+from ssem_jax.errors import InputError
 from ssem_jax.record import Record
 
 
@@ -21,7 +22,7 @@ class Feedback(Record):
         round: the number of the round, from 0, for feedback that comes late or out of order.
         arrived: false in a round that brought no feedback.
 
-    A NaN that no mask covers is a `ValueError`. Inside `jit`, where nothing can be raised, it counts as not
+    A NaN that no mask covers is an `InputError`. Inside `jit`, where nothing can be raised, it counts as not
     seen, and the update's `Info.ok` is false.
     """
 
@@ -56,17 +57,17 @@ class Feedback(Record):
         self.round = None if round is None else as_array(round, jnp.int32)
         self.arrived = None if arrived is None else as_array(arrived, bool)
         if self.x.shape != self.z.shape:
-            raise ValueError(f"x and z need one entry per arm each, but have shapes {self.x.shape} and {self.z.shape}")
+            raise InputError(f"x and z need one entry per arm each, but have shapes {self.x.shape} and {self.z.shape}")
         for name, values, mask, option in [
             ("z", self.z, self.seen_z, "seen_z"),
             ("y", self.y, self.seen, "seen"),
         ]:
             if mask is not None and mask.shape != values.shape[values.ndim - mask.ndim :]:
-                raise ValueError(f"{option} must have the shape of {name}, {values.shape}, not {mask.shape}")
+                raise InputError(f"{option} must have the shape of {name}, {values.shape}, not {mask.shape}")
             if not is_traced(values, mask):
                 bad = ~np.isfinite(values) & (True if mask is None else np.asarray(mask))
                 if bad.any():
-                    raise ValueError(
+                    raise InputError(
                         f"{name}{np.argwhere(bad)[0].tolist()} is NaN or infinite; mark missing values with {option}="
                     )
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssem_jax.checks import as_array, as_float, floats, is_traced, library
 from ssem_jax.control.arrays import at
 from ssem_jax.control.loops import fori_loop
+from ssem_jax.errors import InputError
 from ssem_jax.model.bases import Basis
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, evaluate
 from ssem_jax.record import Record
@@ -80,11 +81,11 @@ class Graph(eqx.Module):
         sources, targets = np.asarray(source, dtype=int), np.asarray(target, dtype=int)
         size = (len(functions),)
         if sources.shape != size or targets.shape != size:
-            raise ValueError("source, target and kind must have one entry per term")
+            raise InputError("source, target and kind must have one entry per term")
         if (sources == targets).any():
-            raise ValueError(f"node {targets[sources == targets][0]} has an edge to itself; remove it")
+            raise InputError(f"node {targets[sources == targets][0]} has an edge to itself; remove it")
         if (sources < 0).any() or (targets < 0).any() or (targets >= n_nodes).any():
-            raise ValueError(f"an edge names a node outside 0 to {n_nodes - 1}")
+            raise InputError(f"an edge names a node outside 0 to {n_nodes - 1}")
         terms = Terms(
             as_array(sources, np.int32),
             as_array(targets, np.int32),

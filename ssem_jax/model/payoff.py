@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ssem_jax.checks import floats
 from ssem_jax.control.arrays import sum_along_rows, sum_of_rows
+from ssem_jax.errors import InputError
 
 PayoffMap = Callable[[Float[Array, " nodes"]], Float[Array, ""]]
 Objective = Callable[[Float[Array, " points"], Float[Array, " points"]], Float[Array, ""]]
@@ -42,9 +43,9 @@ class Payoff(eqx.Module):
         objective: Objective | None = None,
     ) -> None:
         if weights is not None and function is not None:
-            raise ValueError("weights and function both say what a round earns: put the weights in the function")
+            raise InputError("weights and function both say what a round earns: put the weights in the function")
         if risk is not None and objective is not None:
-            raise ValueError("risk and objective both say what is sought: put the risk in the objective")
+            raise InputError("risk and objective both say what is sought: put the risk in the objective")
         self.weights = None if weights is None else floats("weights", weights)
         self.risk = None if risk is None else floats("risk", risk, shape=())
         self.function, self.objective, self.minimise = function, objective, minimise

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ssem_jax.checks import unknown
 from ssem_jax.control import lanes
+from ssem_jax.errors import unknown
 
 Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ssem_jax.checks import as_array, as_float, floats, is_traced, library
 from ssem_jax.control.arrays import along_rows, sum_along_rows
+from ssem_jax.errors import InputError
 
 KINDS = ("normal", "uniform", "arcsine", "discrete")
 Rule = tuple[Float[Array, "arms knots"], Float[Array, "arms knots"]]
@@ -192,14 +193,14 @@ def discrete(values: Any, probabilities: Any = None) -> Laws:
     """Signals that take the listed values: one list for one arm, or a row per arm. Equal chances by default."""
     values = jnp.atleast_2d(floats("values", values))
     if values.size == 0:
-        raise ValueError("a discrete law needs at least one value")
+        raise InputError("a discrete law needs at least one value")
     if probabilities is None:
         probabilities = np.full(values.shape, 1 / values.shape[1])
     chances = jnp.atleast_2d(floats("probabilities", probabilities, least=0))
     if chances.shape[1] != values.shape[1]:
-        raise ValueError(f"{values.shape[1]} values need {values.shape[1]} probabilities, not {chances.shape[1]}")
+        raise InputError(f"{values.shape[1]} values need {values.shape[1]} probabilities, not {chances.shape[1]}")
     if not is_traced(chances) and not np.allclose(chances.sum(1), 1, atol=1e-3):
-        raise ValueError("probabilities must add up to 1")
+        raise InputError("probabilities must add up to 1")
     values, chances = jnp.broadcast_arrays(values, chances)
     blank = _continuous("discrete", jnp.zeros(len(values)), jnp.zeros(len(values)))
     return eqx.tree_at(lambda laws: (laws.values, laws.probabilities), blank, (values, chances))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ssem_jax.checks import as_float
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import when, while_loop
+from ssem_jax.errors import InputError
 from ssem_jax.model.graph import Graph
 from ssem_jax.model.substitution import ROUGH, Columns, Effort, System, substitute
 from ssem_jax.record import Record
@@ -45,7 +46,7 @@ def solve(
 def _solve(graph: Graph, drive: Columns, inputs: Array | None, gate: Columns | None, effort: Effort) -> Solution:
     n_nodes, *batch = drive.shape
     if n_nodes != graph.n_nodes:
-        raise ValueError(f"the signal's first axis must have one entry per node ({graph.n_nodes}), not {n_nodes}")
+        raise InputError(f"the signal's first axis must have one entry per node ({graph.n_nodes}), not {n_nodes}")
     # The batch keeps its axes: flattening them would make XLA divide for every index.
     base = drive + graph.intercept.reshape(n_nodes, *[1] * len(batch))
     system = System(graph, base, inputs, gate)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
 from ssem_jax.checks import as_float, floats, whole
+from ssem_jax.errors import InputError
 
 
 class Wiring(eqx.Module):
@@ -52,7 +53,7 @@ class Wiring(eqx.Module):
         self.gains, self.offsets, self.inside, self.masking = gains, offsets, inside, masking
         self.removing, self.lags, self.payoff_node = removing, whole("lags", lags, least=0), payoff_node
         if self.routing is not None and self.routing.ndim != 2:
-            raise ValueError("routing must be a matrix with a row per node and a column per arm")
+            raise InputError("routing must be a matrix with a row per node and a column per arm")
         for clash, reason in [
             (
                 masking and routing is not None,
@@ -66,7 +67,7 @@ class Wiring(eqx.Module):
             (inside and gains, "with inside, y hides the signal's own effect, so gains cannot be learned"),
         ]:
             if clash:
-                raise ValueError(reason)
+                raise InputError(reason)
 
     def n_nodes(self, n_arms: int) -> int:
         """The length of the `y` that agents see."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import check_types, floats, structure
 from ssem_jax.control.entry import compiled
+from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
@@ -107,7 +108,7 @@ class CheckedAgent(Agent):
 
     def _check_state(self, state: Any) -> None:
         if structure(state) != structure(jax.eval_shape(lambda: CheckedAgent.init(self, jax.random.key(0)))):
-            raise ValueError(f"state is a {type(state).__name__} that this agent did not make; pass one from its init")
+            raise InputError(f"state is a {type(state).__name__} that this agent did not make; pass one from its init")
 
     @abc.abstractmethod
     def _init(self, key: PRNGKeyArray) -> Any: ...
@@ -129,14 +130,14 @@ class Informed(CheckedAgent):
 def check_feedback(task: Task, feedback: Feedback) -> None:
     check_types(feedback=(feedback, Feedback))
     if feedback.z.shape != (task.n_arms,) or feedback.y.shape != (task.n_nodes,):
-        raise ValueError(
+        raise InputError(
             f"feedback needs z for {task.n_arms} arms and y for {task.n_nodes} nodes, "
             f"but has shapes {feedback.z.shape} and {feedback.y.shape}"
         )
     if feedback.context is not None and feedback.context.shape != (task.n_nodes,):
-        raise ValueError(f"context must have shape ({task.n_nodes},), not {feedback.context.shape}")
+        raise InputError(f"context must have shape ({task.n_nodes},), not {feedback.context.shape}")
     if task.wiring.payoff_node and feedback.payoff is None:
-        raise ValueError("an unknown payoff map is learned from observed payoffs: give Feedback(payoff=...)")
+        raise InputError("an unknown payoff map is learned from observed payoffs: give Feedback(payoff=...)")
 
 
 def earned(task: Task, feedback: Feedback) -> tuple[Float[Array, ""], Bool[Array, ""]]:

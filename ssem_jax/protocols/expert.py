@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import floats, is_traced
+from ssem_jax.errors import InputError
 
 
 class Expert(eqx.Module):
@@ -34,7 +35,7 @@ class Expert(eqx.Module):
         self.sign = jnp.sign(floats("sign", sign, shape=pairs))
         self.start = None if start is None else floats("start", start)
         if self.start is not None and (self.start.ndim != 3 or self.start.shape[:2] != pairs):
-            raise ValueError(f"start must have shape ({n_nodes}, {n_nodes}, size of the basis)")
+            raise InputError(f"start must have shape ({n_nodes}, {n_nodes}, size of the basis)")
         if not is_traced(self.required, self.forbidden) and (self.required & self.forbidden).any():
             target, source = np.argwhere(self.required & self.forbidden)[0]
-            raise ValueError(f"the edge from node {source} to node {target} is both required and forbidden")
+            raise InputError(f"the edge from node {source} to node {target} is both required and forbidden")

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.checks import floats, unknown, whole
+from ssem_jax.checks import floats, whole
+from ssem_jax.errors import InputError, unknown
 
 
 class Forgetting(eqx.Module):
@@ -124,4 +125,4 @@ def describe(drift: Forgetting) -> str:
         return f"discount/{float(drift.factor)!r}"
     if isinstance(drift, Window):
         return f"window/{drift.rounds}"
-    raise ValueError(f"the Python class {type(drift).__name__} cannot be written to a file")
+    raise InputError(f"the Python class {type(drift).__name__} cannot be written to a file")

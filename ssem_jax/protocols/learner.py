@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssem_jax.checks import check_types
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
+from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
@@ -70,6 +71,6 @@ def fit(key: PRNGKeyArray, learner: Learner, rounds: Feedback) -> Any:
     check_key(key)
     check_types(learner=(learner, Learner), rounds=(rounds, Feedback))
     if rounds.y.ndim != 2 or not len(rounds.y):
-        raise ValueError(f"rounds needs a row per round, but its y has shape {rounds.y.shape}")
+        raise InputError(f"rounds needs a row per round, but its y has shape {rounds.y.shape}")
     check_feedback(learner.task, jax.tree.map(lambda part: part[0], rounds))
     return learner.fit(key, rounds)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ssem_jax.checks import as_array, floats, is_traced, whole
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
+from ssem_jax.errors import InputError
 
 MOST_SUPER_ARMS = 1_000_000
 _MOST_FOLDED = 1 << 14
@@ -44,7 +45,7 @@ class Limits(eqx.Module):
     ) -> None:
         self.n_arms, self.doses = whole("the number of arms", n_arms), doses
         if costs is not None and budget is None:
-            raise ValueError("costs have no effect without a budget; give one")
+            raise InputError("costs have no effect without a budget; give one")
         self.budget = None if budget is None else floats("budget", budget, shape=(), least=0)
         costs = 1.0 if costs is None else costs
         self.costs = None if budget is None else floats("costs", costs, shape=(n_arms,), least=0)
@@ -52,7 +53,7 @@ class Limits(eqx.Module):
         if self.costs is not None and not is_traced(self.costs, self.budget):
             affordable = int((np.cumsum(np.sort(self.costs)) <= self.allowance).sum()) + doses
             if affordable == 0:
-                raise ValueError(f"a budget of {budget} buys no arm; raise it to at least {min(self.costs):g}")
+                raise InputError(f"a budget of {budget} buys no arm; raise it to at least {min(self.costs):g}")
             choose = affordable if choose is None else choose
         self.choose = min(whole("choose", choose), n_arms)
 
@@ -80,7 +81,7 @@ class Limits(eqx.Module):
             return as_array(np.ones(self.n_arms, bool)) if self.selectable is None else self.selectable
         available = as_array(available, bool)
         if available.shape != (self.n_arms,):
-            raise ValueError(f"available must have one entry per arm ({self.n_arms}), not shape {available.shape}")
+            raise InputError(f"available must have one entry per arm ({self.n_arms}), not shape {available.shape}")
         return available if self.selectable is None else self.selectable & available
 
     def allows(
@@ -116,7 +117,7 @@ class Limits(eqx.Module):
     def super_arms(self) -> Bool[np.ndarray, "sets arms"]:
         """Every set of at most `choose` arms, whatever it costs: by size, then in colexicographic order."""
         if self.n_super_arms > MOST_SUPER_ARMS:
-            raise ValueError(
+            raise InputError(
                 f"choosing {self.choose} of {self.n_arms} gives {self.n_super_arms:,} super arms, too many to "
                 f"enumerate (the limit is {MOST_SUPER_ARMS:,}); choose fewer, or use the default agent, which searches"
             )

@@ -73,7 +73,7 @@ class Policy(eqx.Module):
         return self.score(key, situation.rough)
 
     def bind(self, learner: Learner, scorer: Scorer, search: Search) -> "Policy":
-        """The policy as it serves these parts. It raises a `ValueError` if it cannot."""
+        """The policy as it serves these parts. It raises an `InputError` if it cannot."""
         return self
 
     def init(self, key: PRNGKeyArray, situation: Situation) -> Any:

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssem_jax.checks import floats, unknown
+from ssem_jax.checks import floats
+from ssem_jax.errors import InputError, unknown
 from ssem_jax.model import Basis, BasisLike, Payoff, Wiring, basis
 from ssem_jax.protocols.expert import Expert
 from ssem_jax.protocols.forgetting import Forgetting, as_forgetting
@@ -58,7 +59,7 @@ class Task(eqx.Module):
         self.drift = as_forgetting(told.get("drift"))
         values = None if told.get("values") is None else jnp.atleast_2d(floats("values", told["values"]))
         if values is not None and (values.ndim != 2 or len(values) not in (1, n_arms) or values.size == 0):
-            raise ValueError(f"values must be one list for all arms, or one for each of the {n_arms} arms")
+            raise InputError(f"values must be one list for all arms, or one for each of the {n_arms} arms")
         self.values = None if values is None else jnp.broadcast_to(values, (n_arms, values.shape[1]))
         self._check_sizes()
         self._check_combination()
@@ -94,19 +95,19 @@ class Task(eqx.Module):
     def _check_sizes(self) -> None:
         arms, nodes, wiring = self.n_arms, self.n_nodes, self.wiring
         if wiring.routing is not None and wiring.routing.shape[1] != arms:
-            raise ValueError(f"routing needs a column per arm ({arms}), not {wiring.routing.shape[1]}")
+            raise InputError(f"routing needs a column per arm ({arms}), not {wiring.routing.shape[1]}")
         if wiring.strength is not None and wiring.strength.shape not in ((), (arms,)):
-            raise ValueError(f"strength needs one number, or one per arm ({arms})")
+            raise InputError(f"strength needs one number, or one per arm ({arms})")
         if self.payoff.weights is not None and self.payoff.weights.shape != (nodes,):
-            raise ValueError(f"weights need one entry per node ({nodes})")
+            raise InputError(f"weights need one entry per node ({nodes})")
         if self.expert is not None and len(self.expert.required) != nodes:
-            raise ValueError(f"the expert knows {len(self.expert.required)} nodes, but there are {nodes}")
+            raise InputError(f"the expert knows {len(self.expert.required)} nodes, but there are {nodes}")
         start = None if self.expert is None else self.expert.start
         if start is not None and (self.basis is None or start.shape[2] != self.basis.size):
-            raise ValueError("starting values are weights of basis functions: give a basis, and one value for each")
+            raise InputError("starting values are weights of basis functions: give a basis, and one value for each")
 
     def _check_combination(self) -> None:
         if self.wiring.payoff_node and (self.payoff.weights is not None or self.payoff.function is not None):
-            raise ValueError("the payoff map cannot be both learned (payoff_node) and given (weights or function)")
+            raise InputError("the payoff map cannot be both learned (payoff_node) and given (weights or function)")
         if self.wiring.masking and self.limits.doses:
-            raise ValueError("masking switches a node on or off, so it cannot take doses: drop one")
+            raise InputError("masking switches a node on or off, so it cannot take doses: drop one")

@@ -12,6 +12,7 @@ from ssem_jax.checks import as_float
 from ssem_jax.control.arrays import at, in_chunks, with_row
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import fori_loop, repeat
+from ssem_jax.errors import InputError
 from ssem_jax.model import Graph, Model, Wiring
 from ssem_jax.model.graph import Terms, ancestors
 from ssem_jax.model.shapes import power
@@ -67,9 +68,9 @@ def expand(
     """`D^alpha r(x * centre) / alpha!` in the variables of `members`. NaN where the SEM has no regular root."""
     wiring, solve = model.wiring, solver or implicit_series
     if wiring.lags:
-        raise ValueError("a Taylor series covers one round's signals, so it cannot score lags; use quadrature")
+        raise InputError("a Taylor series covers one round's signals, so it cannot score lags; use quadrature")
     if not model.payoff.seeks_mean:
-        raise ValueError("a Taylor series gives the mean payoff only, not a risk or an objective; use quadrature")
+        raise InputError("a Taylor series gives the mean payoff only, not a risk or an objective; use quadrature")
     outside = None if context is None else wiring.padded(as_float(context))[:, None]
 
     def unsigned(x: Array, b: Array) -> Array:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssem_jax.control.loops import scan
+from ssem_jax.errors import InputError
 from ssem_jax.model import Model
 from ssem_jax.model.network_solver import Block, Network
 from ssem_jax.score import series
@@ -17,7 +18,7 @@ class NetworkSeries(eqx.Module):
 
     def __call__(self, model: Model, point: Point, degree: int) -> Series:
         if point.outside is not None:
-            raise ValueError("the network is trained without contexts, so it cannot score one; use solver='exact'")
+            raise InputError("the network is trained without contexts, so it cannot score one; use solver='exact'")
         wiring, unit = model.wiring, self.network.unit
         drive, first = wiring.drive(point.exposure * point.b), wiring.drive(point.dz)
         nodes, variables, sets = first.shape

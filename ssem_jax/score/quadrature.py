@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 from ssem_jax.checks import as_array, as_float, floats, whole
 from ssem_jax.control.arrays import at, in_chunks, sum_along_rows
 from ssem_jax.control.entry import compiled, entry_point
+from ssem_jax.errors import InputError
 from ssem_jax.model import Model
 from ssem_jax.model.signals import Laws
 from ssem_jax.model.substitution import Effort
@@ -85,7 +86,7 @@ class Quadrature(_Averaging):
         self.points, self.effort = whole("points", points, least=2), effort
         self.tolerated = floats("tolerated", tolerated, shape=(), least=0, most=1)
         if points & (points - 1):
-            raise ValueError(f"points must be a power of two, such as {1 << points.bit_length()}, not {points}")
+            raise InputError(f"points must be a power of two, such as {1 << points.bit_length()}, not {points}")
 
     @property
     def rough(self) -> "Quadrature":
@@ -128,11 +129,11 @@ class ExactSum(_Averaging):
     ) -> tuple[Callable[..., Outcomes], int]:
         laws, wiring, noisy = model.signals, model.wiring, model.noise is not None and not self.ignore_noise
         if not isinstance(laws, Laws) or laws.kinds != ("discrete",) or noisy or wiring.lags:
-            raise ValueError("an exact sum needs discrete signals, no model noise and no lags; use quadrature")
+            raise InputError("an exact sum needs discrete signals, no model noise and no lags; use quadrature")
         all_emit = wiring.strength is not None or wiring.removing
         emitting, n_values = model.n_arms if all_emit else self.choose, laws.values.shape[1]
         if n_values**emitting > _MOST_COMBINATIONS:
-            raise ValueError(f"{n_values} values on {emitting} arms are too many to sum exactly; use quadrature")
+            raise InputError(f"{n_values} values on {emitting} arms are too many to sum exactly; use quadrature")
         digits = jnp.asarray(np.indices((n_values,) * emitting).reshape(emitting, -1))
         outside = None if context is None else wiring.padded(as_float(context))[:, None, None]
 

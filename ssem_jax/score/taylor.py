@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 from ssem_jax.checks import is_traced, whole
 from ssem_jax.control.arrays import in_chunks
 from ssem_jax.control.entry import entry_point
+from ssem_jax.errors import InputError
 from ssem_jax.model import Model
 from ssem_jax.protocols.scorer import Score, Scorer
 from ssem_jax.score import expansion, multi_indices, series
@@ -31,7 +32,7 @@ class Taylor(Scorer):
         self.degree = whole("degree", degree, least=0)
         self.choose = None if choose is None else whole("choose", choose)
         if self.degree > MOST_DEGREE:
-            raise ValueError(f"degree must be at most {MOST_DEGREE}, not {degree}; quadrature has no truncation")
+            raise InputError(f"degree must be at most {MOST_DEGREE}, not {degree}; quadrature has no truncation")
 
     @entry_point
     def prepare(
@@ -75,14 +76,14 @@ class Taylor(Scorer):
     def _variables(self, model: Model) -> int:
         variables = expansion.n_variables(model.wiring, model.n_arms, self.choose or model.n_arms)
         if (terms := multi_indices.count(variables, self.degree)) > _MOST_TERMS:
-            raise ValueError(f"degree {self.degree} in {variables} signals has {terms:,} terms; lower the degree")
+            raise InputError(f"degree {self.degree} in {variables} signals has {terms:,} terms; lower the degree")
         return variables
 
     def _check(self, model: Model, x: Shaped[Array, "sets arms"]) -> None:
         if np.ndim(x) != 2 or np.shape(x)[1] != model.n_arms:
-            raise ValueError(f"x must be rows of {model.n_arms} entries, one per arm, not of shape {np.shape(x)}")
+            raise InputError(f"x must be rows of {model.n_arms} entries, one per arm, not of shape {np.shape(x)}")
         if not is_traced(x) and (np.count_nonzero(x, axis=1) > self._variables(model)).any():
-            raise ValueError(f"a super arm has more than {self.choose} arms; raise choose")
+            raise InputError(f"a super arm has more than {self.choose} arms; raise choose")
 
 
 def moment_products(

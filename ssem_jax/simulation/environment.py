@@ -14,6 +14,7 @@ from ssem_jax.checks import is_traced, refuse, whole
 from ssem_jax.control.arrays import in_chunks
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
+from ssem_jax.errors import InputError
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import check_feedback
 from ssem_jax.protocols.scorer import Context, Score, Sets
@@ -117,7 +118,7 @@ class FunctionEnvironment(Environment):
         if isinstance(seen, Feedback):
             return state, seen
         if not isinstance(seen, tuple | list) or len(seen) != 2 or jnp.shape(seen[0]) != x.shape:
-            raise ValueError(f"respond must return (z, y), with an entry of z for each of the {len(x)} arms")
+            raise InputError(f"respond must return (z, y), with an entry of z for each of the {len(x)} arms")
         return state, Feedback(x, *seen)
 
     def find_oracle(self) -> Oracle | None:
@@ -150,7 +151,7 @@ def environment(
     oracle = _sampled_oracle(world)
     if not is_traced(oracle) and not np.isfinite(oracle.best):
         arms = np.flatnonzero(oracle.best_x).tolist()
-        raise ValueError(f"respond gave a NaN or an infinity for the arms {arms}; mend it, or pass regret=False")
+        raise InputError(f"respond gave a NaN or an infinity for the arms {arms}; mend it, or pass regret=False")
     return FunctionEnvironment(world.task, respond, world.samples, oracle)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ssem_jax.checks import structure
+from ssem_jax.errors import InputError
 from ssem_jax.keys import from_words, key_words
 from ssem_jax.protocols.agent import Agent
 from ssem_jax.simulation.environment import Environment
@@ -62,7 +63,7 @@ def alike(trees: Sequence[Any]) -> bool:
 def stack(trees: list[Any], what: str) -> Any:
     """A leaf that is no array and is the same in all, such as a user's function, stays out of the arguments."""
     if not alike(trees):
-        raise ValueError(f"the {what} of one sweep may differ in their numbers only; sweep each kind by itself")
+        raise InputError(f"the {what} of one sweep may differ in their numbers only; sweep each kind by itself")
 
     def stacked(*leaves: Any) -> Any:
         if not any(map(eqx.is_array, leaves)) and all(leaf == leaves[0] for leaf in leaves):

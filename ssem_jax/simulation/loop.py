@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped, UInt32
 from ssem_jax.checks import check_types, whole
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
+from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key, from_words, key_words
 from ssem_jax.protocols.agent import Agent, Informed
 from ssem_jax.record import Record
@@ -72,7 +73,7 @@ def step(agent: Agent, problem: Environment, run: Run) -> tuple[Run, Trace]:
     key, select_key, update_key, world_key = jax.random.split(from_words(run.key), 4)
     state, decision = agent.select(select_key, run.agent, context=problem.context(run.problem))
     if decision.x.shape != (problem.task.n_arms,):
-        raise ValueError(f"the agent has {len(decision.x)} arms, but the problem has {problem.task.n_arms}")
+        raise InputError(f"the agent has {len(decision.x)} arms, but the problem has {problem.task.n_arms}")
     world, feedback, played = problem.play(world_key, run.problem, decision.x, run.oracle)
     state, info = agent.update(update_key, state, feedback)
     ok = decision.ok & played.ok & info.ok

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Shaped
 
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
+from ssem_jax.errors import InputError
 from ssem_jax.model import Model
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Context, Score
@@ -38,7 +39,7 @@ class Oracle(Record):
 
 def true_score(model: Model, limits: Limits, context: Context, points: int = POINTS, key: Array | None = None) -> Score:
     if not limits.doses and key is None:
-        with suppress(ValueError):  # the signals are not discrete, or have too many values
+        with suppress(InputError):  # the signals are not discrete, or have too many values
             return ExactSum(limits.choose).prepare(model, context=context)
     return Quadrature(points).prepare(model, key=key, context=context)
 

@@ -17,6 +17,7 @@ from ssem_jax.checks import as_array, library
 from ssem_jax.control.compiler import is_outermost
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import while_loop
+from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Graph, Model, basis, signals
 from ssem_jax.plugins import look_up
@@ -81,7 +82,7 @@ def find_preset(name: Any) -> Environment | Callable[[PRNGKeyArray], Any]:
 
 def _checked(name: Any, found: Any) -> Environment:
     if not isinstance(found, Environment):
-        raise ValueError(
+        raise InputError(
             f"{name!r} must be an environment, or a function of a key that makes one: see ssem.environment"
         )
     return found

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 from ssem_jax.checks import as_array, floats, is_traced, refuse, whole
 from ssem_jax.control.arrays import either, pushed
 from ssem_jax.control.entry import entry_point
+from ssem_jax.errors import InputError
 from ssem_jax.keys import from_words, key_words
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
@@ -218,22 +219,22 @@ class Problem(Environment):
             if not is_traced(oracle) and not np.isfinite(oracle.best).all():
                 x = np.asarray(oracle.best_x)[np.argmin(np.isfinite(oracle.best))]
                 chosen = "+".join(name for name, on in zip(self.arm_names, x, strict=True) if on) or "nothing"
-                raise ValueError(f"the SEM is singular or has no solution when {chosen} is selected; weaken its loops")
+                raise InputError(f"the SEM is singular or has no solution when {chosen} is selected; weaken its loops")
         return oracles
 
     def _check(self) -> None:
         arms, nodes = self.task.n_arms, self.task.n_nodes
         for model in self.models:
             if (model.signals.n_arms, model.n_nodes) != (arms, nodes):
-                raise ValueError(
+                raise InputError(
                     f"a model has {model.signals.n_arms} signals and {model.n_nodes} nodes, "
                     f"but the problem needs {arms} and {nodes}"
                 )
         if len(set(self.names)) != nodes or len(set(self.arm_names)) != arms:
-            raise ValueError("give every node and arm one name of its own")
+            raise InputError("give every node and arm one name of its own")
         if self.contexts is not None and (self.contexts.ndim != 2 or self.contexts.shape[1] != nodes):
-            raise ValueError(f"contexts must be rows of {nodes} numbers, one per node")
+            raise InputError(f"contexts must be rows of {nodes} numbers, one per node")
         if self.shuffled and not self.delay:
-            raise ValueError("feedback can only be out of order if it is late: give a delay")
+            raise InputError("feedback can only be out of order if it is late: give a delay")
         if self.shuffled and self.task.wiring.lags:
-            raise ValueError("lags are learned from consecutive rounds, so feedback cannot come out of order")
+            raise InputError("lags are learned from consecutive rounds, so feedback cannot come out of order")

@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ssem_jax.control import compiler
+from ssem_jax.errors import InputError
 from ssem_jax.keys import from_words
 from ssem_jax.protocols.agent import Agent
 from ssem_jax.simulation.environment import Environment
@@ -49,7 +50,7 @@ class Runner:
             if needed <= memory:
                 return
             if lanes == 1:
-                raise ValueError(f"one run needs {needed / 1e6:.3g} MB, but memory is {memory / 1e6:.3g} MB; raise it")
+                raise InputError(f"one run needs {needed / 1e6:.3g} MB, but memory is {memory / 1e6:.3g} MB; raise it")
             lanes = max(int(0.9 * lanes * memory / needed), 1)
 
     def play(self, jobs: Jobs) -> Iterator[tuple[float, Trace | None]]:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssem_jax.errors import InputError
 from ssem_jax.protocols.agent import Decision
 from ssem_jax.protocols.search import legal_values, random_argmax
 from ssem_jax.protocols.task import Task
@@ -12,7 +13,7 @@ _MOST_ACTIONS = 100_000
 
 def check_actions(task: Task, name: str) -> None:
     if task.limits.n_super_arms > _MOST_ACTIONS:
-        raise ValueError(
+        raise InputError(
             f"{task.limits.n_super_arms:,} super arms are too many for {name} to enumerate (the limit is "
             f"{_MOST_ACTIONS:,}); choose fewer, or use the default agent, which searches"
         )

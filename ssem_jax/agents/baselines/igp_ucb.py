@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ssem_jax.agents.baselines.actions import best_action, check_actions
 from ssem_jax.checks import as_float, floats, whole
 from ssem_jax.control.arrays import in_chunks, matmul
+from ssem_jax.errors import InputError
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Decision, Info, Informed, earned
@@ -51,7 +52,7 @@ class IgpUcb(Informed):
 
     def init(self, key: PRNGKeyArray) -> Process:
         if self.paper:
-            raise ValueError("igp-ucb:paper takes its constants from the true model, so it runs in simulations only")
+            raise InputError("igp-ucb:paper takes its constants from the true model, so it runs in simulations only")
         return super().init(key)
 
     def _init(self, key: PRNGKeyArray) -> Process:

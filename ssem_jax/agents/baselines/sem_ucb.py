@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssem_jax.agents.baselines.simple import ArmMeans, best_set
 from ssem_jax.checks import floats
 from ssem_jax.control.loops import fori_loop
+from ssem_jax.errors import InputError
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.graph import weakest_in_a_loop
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info
@@ -94,7 +95,7 @@ def sem_ucb(
     """
     task = Task(n_arms, choose, **told)
     if task.wiring.routing is not None:
-        raise ValueError("SEM-UCB needs one arm per node, so it cannot take routing; use the default agent")
+        raise InputError("SEM-UCB needs one arm per node, so it cannot take routing; use the default agent")
     return SemUcb(
         task, floats("scale", 1.0 if paper else scale, shape=(), least=0), floats("lam", lam, shape=(), least=0)
     )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import floats, whole
 from ssem_jax.control.arrays import either
+from ssem_jax.errors import InputError
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info, earned
 from ssem_jax.protocols.task import Task, Told
@@ -77,7 +78,7 @@ def sgb(
     """
     task = Task(n_arms, choose, **told)
     if horizon is None:
-        raise ValueError("SGB needs to know the number of rounds: give horizon")
+        raise InputError("SGB needs to know the number of rounds: give horizon")
     rounds, size = max(whole("horizon", horizon), 2), task.choose
     plays = (size * rounds / (2 * n_arms * math.sqrt(math.log(rounds)))) ** (2 / 3)
     if paper:

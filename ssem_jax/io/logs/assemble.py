@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from ssem_jax.errors import InputError
+
 from . import limits
 from .log import Findings, Log
 from .oddities import note_oddities
@@ -36,7 +38,7 @@ def assemble(
         weights = _means(rows["node"].to_numpy(), rows["weight"], len(nodes))
         if np.isnan(weights).any():
             node = nodes[int(np.isnan(weights).argmax())]
-            raise ValueError(f"{source}: node {node!r} has no weight; fill it in, or remove the weight column")
+            raise InputError(f"{source}: node {node!r} has no weight; fill it in, or remove the weight column")
     note_oddities(y, nodes, findings)
     return Log(
         nodes=tuple(nodes),

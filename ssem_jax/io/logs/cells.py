@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 MISSING_WORDS = [
     "",
     "na",
@@ -32,7 +34,7 @@ class Cells:
         """Raise for the first cell that is marked bad, if there is one."""
         if bad.any():
             index = int(bad.arg_true()[0])
-            raise ValueError(f"{self.place(index)}: {str(self.values[index] or '')[:60]!r} {problem}")
+            raise InputError(f"{self.place(index)}: {str(self.values[index] or '')[:60]!r} {problem}")
 
     def distinct(self) -> "Cells":
         """Each value once, to parse it once."""

@@ -6,6 +6,8 @@ from decimal import Decimal
 
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 from .cells import Cells, plain_text, some_of
 from .log import Findings
 
@@ -16,7 +18,7 @@ _INVISIBLE = r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]"
 def read_labels(cells: Cells) -> pl.Series:
     """Tidy text. Only an empty cell is missing: NA may well be a station."""
     if cells.values.dtype.is_nested() or cells.values.dtype in (pl.Object, pl.Binary, pl.Duration):
-        raise ValueError(f"{cells.place(0)}: holds {cells.values.dtype}, not names; convert it to text")
+        raise InputError(f"{cells.place(0)}: holds {cells.values.dtype}, not names; convert it to text")
     distinct = cells.distinct()
     values = distinct.values.fill_nan(None) if distinct.values.dtype.is_float() else distinct.values
     text = values.cast(pl.String).str.normalize("NFC").str.replace_many(_FULL_WIDTH)
@@ -66,7 +68,7 @@ def pick_nodes(wanted: Sequence[str], present: Sequence[str], source: str) -> li
     spelling = {name.casefold(): name for name in present}
     for name in wanted:
         if name.strip().casefold() not in spelling:
-            raise ValueError(
+            raise InputError(
                 f"{source}: --nodes names {name!r}, which has no data; "
                 f"choose from {some_of(sorted(present, key=natural_key))}"
             )

@@ -1,5 +1,7 @@
 """The sizes past which a log is refused."""
 
+from ssem_jax.errors import InputError
+
 MAX_ROWS = 50_000_000
 MAX_TEXT_BYTES = 8 * 2**30
 MAX_WORKBOOK_BYTES = 100 * 2**20
@@ -9,19 +11,19 @@ MAX_CELLS = 50_000_000
 
 def check_rows(source: str, rows: int) -> None:
     if rows > MAX_ROWS:
-        raise ValueError(f"{source}: more than the limit of {MAX_ROWS:,} rows; read a shorter period")
+        raise InputError(f"{source}: more than the limit of {MAX_ROWS:,} rows; read a shorter period")
 
 
 def check_bytes(source: str, size: int, limit: int) -> None:
     if size > limit:
-        raise ValueError(f"{source}: larger than the limit of {limit // 2**20:,} MB; save it as Parquet")
+        raise InputError(f"{source}: larger than the limit of {limit // 2**20:,} MB; save it as Parquet")
 
 
 def check_grid(source: str, rounds: int, nodes: int) -> None:
     if nodes > MAX_NODES:
-        raise ValueError(f"{source}: {nodes:,} nodes, but the limit is {MAX_NODES:,}; keep some with --nodes")
+        raise InputError(f"{source}: {nodes:,} nodes, but the limit is {MAX_NODES:,}; keep some with --nodes")
     if rounds * nodes > MAX_CELLS:
-        raise ValueError(
+        raise InputError(
             f"{source}: {rounds:,} rounds by {nodes:,} nodes is past the limit of {MAX_CELLS:,} cells; "
             "use a longer --round or fewer --nodes"
         )

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, SupportsInt
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ssem_jax.errors import InputError
+
 if TYPE_CHECKING:
     from ssem_jax.model.feedback import Feedback
 
@@ -35,7 +37,7 @@ class Log:
         from ssem_jax.model.feedback import Feedback  # reading a log needs no JAX
 
         if self.z is None:
-            raise ValueError("this log has no z, so a learner cannot take it; `analyze` can")
+            raise InputError("this log has no z, so a learner cannot take it; `analyze` can")
         return Feedback(self.selected, self.z, self.y, seen=np.isfinite(self.y), seen_z=np.isfinite(self.z))
 
 

@@ -5,6 +5,8 @@ from functools import cached_property
 
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 from .cells import Cells, plain_text
 from .log import Findings
 from .tables import Table
@@ -74,7 +76,7 @@ class NumberReader:
         elif values.dtype == pl.String:
             numbers = self._from_text(cells)
         else:
-            raise ValueError(f"{cells.place(0)}: holds {values.dtype}, not numbers; check --column and --layout")
+            raise InputError(f"{cells.place(0)}: holds {values.dtype}, not numbers; check --column and --layout")
         cells.refuse(~numbers.is_finite(), _NOT_FINITE)
         return numbers
 

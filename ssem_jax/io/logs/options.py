@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from ssem_jax.errors import InputError
+
 MINUTE, HOUR, DAY = 60, 3600, 86400
 _SECONDS = {"s": 1, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 
@@ -29,18 +31,18 @@ class Options:
         _check_choice("--date-order", self.date_order, ("dmy", "mdy", "ymd"))
         _check_choice("--decimal", self.decimal, (".", ","))
         if self.round_seconds == 0:
-            raise ValueError(f"--round {self.round!r} is not 'trip' or a duration such as 30m, 1h or 1d")
+            raise InputError(f"--round {self.round!r} is not 'trip' or a duration such as 30m, 1h or 1d")
         if self.nodes is not None and not self.nodes:
-            raise ValueError("--nodes is empty; name at least one node")
+            raise InputError("--nodes is empty; name at least one node")
         try:
             if self.timezone is not None:
                 ZoneInfo(self.timezone)
         except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f"--timezone {self.timezone!r} is not a zone such as Europe/Berlin") from None
+            raise InputError(f"--timezone {self.timezone!r} is not a zone such as Europe/Berlin") from None
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
-            raise ValueError(f"--encoding {self.encoding!r} is not an encoding such as cp1250") from None
+            raise InputError(f"--encoding {self.encoding!r} is not an encoding such as cp1250") from None
 
     @property
     def round_seconds(self) -> int | None:
@@ -54,4 +56,4 @@ class Options:
 
 def _check_choice(flag: str, value: str | None, choices: tuple[str, ...]) -> None:
     if value is not None and value not in choices:
-        raise ValueError(f"{flag} {value!r} is not one of {', '.join(map(repr, choices))}")
+        raise InputError(f"{flag} {value!r} is not one of {', '.join(map(repr, choices))}")

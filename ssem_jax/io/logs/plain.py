@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 from . import limits
 from .assemble import assemble
 from .cells import Cells, some_of
@@ -26,7 +28,7 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
         for rows in _rows(layout, options, findings)
     ]
     if not parts:
-        raise ValueError(f"{source}: there are no rows below the header; add some")
+        raise InputError(f"{source}: there are no rows below the header; add some")
     if any("selected" in part.columns for part in parts):
         parts = [part if "selected" in part.columns else part.with_columns(selected=True) for part in parts]
     rows = pl.concat(parts, how="diagonal")
@@ -48,7 +50,7 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
     rows = _without_repeats(rows, nodes, place, findings, averaged=options.round_seconds is not None)
     _count_gaps(rows, findings)
     if not rows["y"].count():
-        raise ValueError(f"{source}: every y is empty; fill it in, or name another column with --column y=NAME")
+        raise InputError(f"{source}: every y is empty; fill it in, or name another column with --column y=NAME")
     return assemble(rows, rounds, nodes, source, findings)
 
 
@@ -127,7 +129,7 @@ def _without_repeats(
     if clashes.height and not averaged:
         one, other = clashes.row(0, named=True), clashes.row(1, named=True)
         role = next(role for role in values if one[role] != other[role])
-        raise ValueError(
+        raise InputError(
             f"{place(other, role)}: node {some_of([nodes[one['node']]])!r} is repeated in this round, "
             f"with another value than at {place(one, role)}; "
             "remove one, or average timed rows with a --round such as 1h"

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ssem_jax.errors import InputError
+
 from .log import Findings, Log
 from .options import Options
 from .plain import read_plain
@@ -42,7 +44,7 @@ def read_log(
         encoding: For text that is not UTF-8, UTF-16 or Windows-1252.
 
     Raises:
-        ValueError: For any bad input, with one line that says where it is and what to do.
+        InputError: For any bad input, with one line that says where it is and what to do.
     """
     if isinstance(nodes, str):
         nodes = nodes.split(",")
@@ -67,5 +69,5 @@ def read_log(
     stops = [layout.table.name for layout in layouts if layout.kind == "stops"]
     plain = [layout.table.name for layout in layouts if layout.kind != "stops"]
     if stops and plain:
-        raise ValueError(f"{stops[0]} is a stop log, but {plain[0]} is not; read them apart")
+        raise InputError(f"{stops[0]} is a stop log, but {plain[0]} is not; read them apart")
     return (read_stops if stops else read_plain)(layouts, source, options, findings)

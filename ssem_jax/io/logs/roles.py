@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 from . import limits
 from .cells import plain_text, some_of
 from .log import Findings
@@ -87,7 +89,7 @@ class Vocabulary:
         by_key = {name_key(role): role for role in usual}
         for role in given:
             if name_key(role) not in by_key:
-                raise ValueError(f"--column: no role {role!r}; write ROLE=NAME with one of {', '.join(usual)}")
+                raise InputError(f"--column: no role {role!r}; write ROLE=NAME with one of {', '.join(usual)}")
         self.given = {by_key[name_key(role)]: name for role, name in given.items()}
         self.known = {name for names in self.usual.values() for name in names}
         self.known |= set(map(name_key, given.values()))
@@ -104,7 +106,7 @@ class Vocabulary:
             elif name_key(name) in keys:
                 roles[role] = keys.index(name_key(name))
             else:
-                raise ValueError(
+                raise InputError(
                     f"{table.name}: no column {name!r} for --column {role}; it has {some_of(table.header)}"
                 )
         keys = [name_key(_UNIT_SUFFIX.sub("", name)) for name in table.header]
@@ -114,7 +116,7 @@ class Vocabulary:
             if role not in roles and found:
                 if free.count(found) > 1:
                     name = table.header[free.index(found)]
-                    raise ValueError(f"{table.name}: two columns are named {name!r}; rename or remove one")
+                    raise InputError(f"{table.name}: two columns are named {name!r}; rename or remove one")
                 roles[role] = free.index(found)
         return roles
 
@@ -122,7 +124,7 @@ class Vocabulary:
 def require(table: Table, roles: Mapping[str, int], needed: Sequence[str], advice: str = "") -> None:
     for role in needed:
         if role not in roles:
-            raise ValueError(
+            raise InputError(
                 f"{table.name}: no {role} column among {some_of(table.header)}; "
                 f"name it with --column {role}=NAME{advice}"
             )
@@ -202,7 +204,7 @@ def _wide_layout(table: Table, roles: dict[str, int], findings: Findings) -> Lay
         findings.note(f"Columns of text are not nodes: {some_of([names[at] for at in remarks])}.")
     node_columns = _node_columns(table, {at: name for at, name in names.items() if at not in remarks})
     if not node_columns:
-        raise ValueError(f"{table.name}: no column of values; a log needs round, node and y, or a column per node")
+        raise InputError(f"{table.name}: no column of values; a log needs round, node and y, or a column per node")
     return Layout(table, "wide", _with_round(keys), node_columns)
 
 
@@ -238,8 +240,8 @@ def _node_columns(table: Table, names: dict[int, str]) -> dict[str, dict[str, in
     for at, (node, part) in sorted((parts | bare).items()):
         found = columns.setdefault(spelling.setdefault(node.casefold(), node), {})
         if found.setdefault(part, at) != at:
-            raise ValueError(f"{table.name}: two columns are named {names[at]!r}; rename or remove one")
+            raise InputError(f"{table.name}: two columns are named {names[at]!r}; rename or remove one")
     for node, found in columns.items():
         if "y" not in found:
-            raise ValueError(f"{table.name}: node {node!r} has no y column; add one named {node + '_y'!r}")
+            raise InputError(f"{table.name}: node {node!r} has no y column; add one named {node + '_y'!r}")
     return columns

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 from . import limits
 from .assemble import assemble
 from .cells import some_of
@@ -62,7 +64,7 @@ def read_stops(layouts: Sequence[Layout], source: str, options: Options, finding
 def _corrected_rows(layouts: Sequence[Layout], source: str, options: Options, findings: Findings) -> pl.DataFrame:
     parts = read_stop_rows(layouts, options, findings)
     if not any(part.height for part in parts):
-        raise ValueError(f"{source}: no row has both a trip and a node; fill them in, or check --column")
+        raise InputError(f"{source}: no row has both a trip and a node; fill them in, or check --column")
     rows = pl.concat(parts, how="diagonal")
     del parts
     rows = rows.with_columns(merge_spellings(rows[name], findings).alias(name) for name in ("node", "trip"))
@@ -124,7 +126,7 @@ def _choose_nodes(rows: pl.DataFrame, source: str, options: Options, findings: F
     counts = dict(rows.group_by("node").agg(pl.col("y").count()).rows())
     busiest = max(counts.values())
     if not busiest:
-        raise ValueError(f"{source}: no stop has a recorded delay; check the actual times, or map them with --column")
+        raise InputError(f"{source}: no stop has a recorded delay; check the actual times, or map them with --column")
     if options.nodes:
         return pick_nodes(options.nodes, [node for node, count in counts.items() if count], source)
     rare = {node for node, count in counts.items() if count < RARE_NODE_SHARE * busiest}
@@ -159,7 +161,7 @@ def _period_rounds(
     whole_days = (options.round_seconds or DAY) % DAY == 0
     timed = rows.filter((pl.col("local") > 3 * DAY) & (pl.col("has_clock") | whole_days))
     if timed.is_empty():
-        raise ValueError(
+        raise InputError(
             f"{source}: --round {options.round} needs the date and time of each stop; "
             "name them with --column date=NAME or --column time=NAME, or use --round trip"
         )

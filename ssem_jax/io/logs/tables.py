@@ -14,6 +14,8 @@ from typing import Any
 import fastexcel
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 from . import limits, text_files
 from .cells import Cells
 from .frames import from_pandas
@@ -71,7 +73,7 @@ class Table:
             frame = data
         if surplus in frame.columns and frame[surplus].count():
             row = frame.drop_nulls(surplus)["row"][0]
-            raise ValueError(
+            raise InputError(
                 f"{self.name}, row {row}: more cells than the header's {surplus}; "
                 "name every column, and quote any cell that holds the separator"
             )
@@ -102,7 +104,7 @@ def open_tables(sources: Any, options: Options, is_known: Callable[[str], bool])
         if tables:
             limits.check_rows(tables[-1].name, sum(table.height for table in tables))
     if not tables:
-        raise ValueError("no log was given; name at least one file")
+        raise InputError("no log was given; name at least one file")
     return tables
 
 
@@ -111,10 +113,10 @@ def _reading(name: str) -> Iterator[None]:
     try:
         yield
     except UnicodeError:
-        raise ValueError(f"{name}: not text in a known encoding; save it as UTF-8 or give --encoding") from None
+        raise InputError(f"{name}: not text in a known encoding; save it as UTF-8 or give --encoding") from None
     except (*_UNREADABLE, fastexcel.FastExcelError) as error:
         cause = (getattr(error, "strerror", None) or str(error) or "damaged").splitlines()[0]
-        raise ValueError(f"{name}: cannot be read ({cause}); give a whole CSV, Parquet or Excel file") from None
+        raise InputError(f"{name}: cannot be read ({cause}); give a whole CSV, Parquet or Excel file") from None
 
 
 def _paths(path: Path) -> list[Path]:
@@ -123,7 +125,7 @@ def _paths(path: Path) -> list[Path]:
     # Not every shell expands patterns.
     matches = sorted(glob.glob(str(path.expanduser())))  # noqa: PTH207
     if not matches:
-        raise ValueError(f"{path}: no such file; check the path")
+        raise InputError(f"{path}: no such file; check the path")
     return [Path(match) for match in matches]
 
 
@@ -131,7 +133,7 @@ def _open_frame(name: str, source: Any) -> Table:
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         source = from_pandas(source)
     if not isinstance(source, pl.DataFrame | pl.LazyFrame):
-        raise ValueError(f"{name}: a {type(source).__name__} is not a path or a pandas or polars frame")
+        raise InputError(f"{name}: a {type(source).__name__} is not a path or a pandas or polars frame")
     lazy = source.lazy()
     header = [column.strip() for column in lazy.collect_schema().names()]
     height = lazy.select(pl.len()).collect().item()
@@ -146,7 +148,7 @@ def _open_frame(name: str, source: Any) -> Table:
 
 def _open_file(path: Path, options: Options, is_known: Callable[[str], bool]) -> Table:
     if not path.is_file():
-        raise ValueError(f"{path}: not a regular file; name the files themselves, not a folder or a pipe")
+        raise InputError(f"{path}: not a regular file; name the files themselves, not a folder or a pipe")
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PAR1":
@@ -177,5 +179,5 @@ def _open_text(path: Path, options: Options, is_known: Callable[[str], bool]) ->
 
 def _require_header(path: Path, header: Header | None) -> Header:
     if header is None or not header.names:
-        raise ValueError(f"{path}: the file is empty or is not a table; it needs a header and rows")
+        raise InputError(f"{path}: the file is empty or is not a table; it needs a header and rows")
     return header

@@ -6,6 +6,8 @@ from pathlib import Path
 import fastexcel
 import polars as pl
 
+from ssem_jax.errors import InputError
+
 from . import limits
 from .cells import some_of
 from .headers import ROWS_SEARCHED, Header, find_header
@@ -22,7 +24,7 @@ def read_sheet(
         wanted = [name for name in names if name.casefold() == str(sheet).casefold()]
         wanted += [name for number, name in enumerate(names, 1) if str(number) == str(sheet)]
         if not wanted:
-            raise ValueError(f"{path}: no sheet {sheet!r}; give --sheet one of {some_of(names)}")
+            raise InputError(f"{path}: no sheet {sheet!r}; give --sheet one of {some_of(names)}")
         names = wanted[:1]
     headers = {name: header for name in names if (header := _header(book, name, is_known))}
     if not headers:
@@ -30,7 +32,7 @@ def read_sheet(
     rank = {name: (header.fit[0], header.fit[1] > 1) for name, header in headers.items()}
     best = [name for name in rank if rank[name] == max(rank.values())]
     if len(best) > 1:
-        raise ValueError(f"{path}: several sheets could be the table ({some_of(best)}); choose with --sheet")
+        raise InputError(f"{path}: several sheets could be the table ({some_of(best)}); choose with --sheet")
     return headers[best[0]], _cells(book, best[0])
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ssem_jax.errors import InputError
 from ssem_jax.io.files import read_json, write_json
 from ssem_jax.io.problem_file.reading import problem_from_dict
 from ssem_jax.io.problem_file.writing import problem_to_dict
@@ -20,8 +21,8 @@ def problem_of(content: Any, path: str | Path, *, oracle: bool) -> Problem:
     """From the JSON that was read at `path`."""
     try:
         return problem_from_dict(content, oracle=oracle)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def save_problem(problem: Problem, path: str | Path) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssem_jax.checks import unknown
+from ssem_jax.errors import InputError, unknown
 
 VERSION = 1
 _REQUIRED: Any = object()
@@ -20,7 +20,7 @@ class Fields:
     def __init__(self, content: Any, where: str, allowed: Iterable[str]) -> None:
         self.where, allowed = where, list(allowed)
         if not isinstance(content, dict):
-            raise ValueError(f"{where or 'the file'} must be an object in braces, not {_brief(content)}")
+            raise InputError(f"{where or 'the file'} must be an object in braces, not {_brief(content)}")
         self.content = {name: value for name, value in content.items() if value is not None}
         with self.blamed():
             for name in self.content:
@@ -34,10 +34,10 @@ class Fields:
     def blamed(self) -> Iterator[None]:
         try:
             yield
-        except ValueError as error:
+        except InputError as error:
             if not self.where or str(error).startswith(self.where):
                 raise
-            raise ValueError(f"{self.where}: {error}") from None
+            raise InputError(f"{self.where}: {error}") from None
 
     def path(self, name: str) -> str:
         return f"{self.where}.{name}" if self.where else name
@@ -45,17 +45,17 @@ class Fields:
     def get(self, name: str, kind: type | tuple[type, ...], expected: str, default: Any = _REQUIRED) -> Any:
         if name not in self.content:
             if default is _REQUIRED:
-                raise ValueError(f"{self.path(name)} is missing; give {expected}")
+                raise InputError(f"{self.path(name)} is missing; give {expected}")
             return default
         value = self.content[name]
         if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
-            raise ValueError(f"{self.path(name)} must be {expected}, not {_brief(value)}")
+            raise InputError(f"{self.path(name)} must be {expected}, not {_brief(value)}")
         return value
 
     def number(self, name: str, default: Any = _REQUIRED) -> Any:
         value = self.get(name, (int, float), "a number", default)
         if name in self and not abs(value) <= _LARGEST:
-            raise ValueError(f"{self.path(name)} is {value}; give a finite number")
+            raise InputError(f"{self.path(name)} is {value}; give a finite number")
         return value
 
     def numbers(self, name: str, default: Any = _REQUIRED) -> Any:
@@ -66,9 +66,9 @@ class Fields:
         try:
             array = np.asarray(value)
         except ValueError:
-            raise ValueError(f"{self.path(name)} has rows of different lengths") from None
+            raise InputError(f"{self.path(name)} has rows of different lengths") from None
         if array.dtype.kind not in "if" or not (np.abs(array) <= _LARGEST).all():
-            raise ValueError(f"{self.path(name)} must hold finite numbers only")
+            raise InputError(f"{self.path(name)} must hold finite numbers only")
         return array.astype(float)
 
     def whole(self, name: str, default: Any = _REQUIRED) -> Any:
@@ -86,7 +86,7 @@ class Fields:
     def place(self, name: str, names: Sequence[str], what: str = "node") -> int:
         value = self.text(name)
         if value not in names:
-            raise ValueError(f"{self.path(name)}: {unknown(what, value, names)}")
+            raise InputError(f"{self.path(name)}: {unknown(what, value, names)}")
         return names.index(value)
 
     def part(self, name: str, allowed: Iterable[str]) -> "Fields":

@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ssem_jax.checks import floats, unknown
+from ssem_jax.checks import floats
+from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.problem_file.fields import VERSION, Fields
 from ssem_jax.model import Basis, Graph, Model, Payoff, Signals, Wiring, basis, scaled, signals
 from ssem_jax.model.shapes import as_shape
@@ -47,10 +48,10 @@ class _Frame:
 def problem_from_dict(content: Any, *, oracle: bool = True) -> Problem:
     version = content.get("version") if isinstance(content, dict) else None
     if isinstance(version, int) and version > VERSION:
-        raise ValueError(f"this is a version {version} file, and this ssem-jax reads up to {VERSION}; upgrade it")
+        raise InputError(f"this is a version {version} file, and this ssem-jax reads up to {VERSION}; upgrade it")
     top = Fields(content, "", _TOP)
     if top.whole("version") != VERSION:
-        raise ValueError(f"version must be {VERSION}, not {version}")
+        raise InputError(f"version must be {VERSION}, not {version}")
     nodes, arms = _nodes_and_arms(top)
     names, arm_names = _names(nodes, "node"), _names(arms, "arm")
     noise, late = top.part("noise", ("z", "y", "model")), top.part("feedback", ("delay", "shuffled", "visible"))
@@ -66,7 +67,7 @@ def problem_from_dict(content: Any, *, oracle: bool = True) -> Problem:
     changes: dict[int, Model] = {}
     for change in sorted(top.parts("changes", ("round", *_MODEL)), key=lambda change: change.whole("round")):
         if change.whole("round") in changes:
-            raise ValueError(f"{change.where}: two changes name the same round; merge them")
+            raise InputError(f"{change.where}: two changes name the same round; merge them")
         latest = changes[change.whole("round")] = _model(change, frame, latest)
     functions = _basis(top)
     told = Told(
@@ -104,12 +105,12 @@ def _nodes_and_arms(top: Fields) -> tuple[list[Fields], list[Fields]]:
 def _names(entries: list[Fields], what: str) -> list[str]:
     names = [entry.text("name") for entry in entries]
     if not names:
-        raise ValueError(f'there are no {what}s; list them under "{what}s"')
+        raise InputError(f'there are no {what}s; list them under "{what}s"')
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
-        raise ValueError(f"{count} {what}s are named {name!r}; give each a name of its own")
+        raise InputError(f"{count} {what}s are named {name!r}; give each a name of its own")
     if not all(name.strip() for name in names):
-        raise ValueError(f"a {what} has an empty name")
+        raise InputError(f"a {what} has an empty name")
     return names
 
 
@@ -150,7 +151,7 @@ def _model(part: Fields, frame: _Frame, before: Model | None) -> Model:
     arms = arms if frame.wiring.routing is None or "arms" in part else []
     for entries, names in [(nodes, frame.names), (arms, frame.arm_names)]:
         if entries and [entry.text("name") for entry in entries] != names:
-            raise ValueError(f"{part.where} must list the same names, in the same order, as the start")
+            raise InputError(f"{part.where} must list the same names, in the same order, as the start")
     intercept = (
         np.zeros(len(frame.names) + frame.wiring.payoff_node) if before is None else np.array(before.graph.intercept)
     )
@@ -166,7 +167,7 @@ def _model(part: Fields, frame: _Frame, before: Model | None) -> Model:
     if "rounds" in part:
         rows = part.numbers("rounds")
         if rows.ndim != 2 or rows.shape[1] != len(frame.arm_names):
-            raise ValueError(f"{part.path('rounds')} must be rows of {len(frame.arm_names)} numbers, one per arm")
+            raise InputError(f"{part.path('rounds')} must be rows of {len(frame.arm_names)} numbers, one per arm")
         laws = signals.Rounds(rows)
     elif before is None or any("signal" in arm for arm in arms):
         laws = signals.join([_law(arm) for arm in arms])
@@ -182,7 +183,7 @@ def _graph(edges: list[Fields], frame: _Frame, intercept: Any) -> Graph:
         with edge.blamed():
             kinds.append(as_shape(edge.text("kind")))
             if edge.number("scale", 1.0) <= 0 or edge.number("low", -np.inf) > edge.number("high", np.inf):
-                raise ValueError("scale must be positive, and low at most high")
+                raise InputError("scale must be positive, and low at most high")
     defaults = {"shift": 0.0, "scale": 1.0, "low": -np.inf, "high": np.inf}
     return Graph.from_terms(
         len(intercept),
@@ -204,7 +205,7 @@ def _ends(edge: Fields, frame: _Frame) -> tuple[int, int]:
         (lag != 0, 0 <= lag <= wiring.lags, f'"lags" of at least {abs(lag)}, and a lag that is not negative'),
     ]:
         if used and not allowed:
-            raise ValueError(f"{edge.where} needs the wiring to have {option}")
+            raise InputError(f"{edge.where} needs the wiring to have {option}")
     target = nodes if edge.flag("to_payoff") else edge.place("to", frame.names)
     if "from_signal" in edge:
         return inputs + edge.place("from_signal", frame.arm_names, "arm"), target
@@ -212,14 +213,14 @@ def _ends(edge: Fields, frame: _Frame) -> tuple[int, int]:
     if lag:
         return inputs + wiring.gains * len(frame.arm_names) + (lag - 1) * nodes + source, target
     if source == target:
-        raise ValueError(f"{edge.where} runs from {frame.names[source]!r} to itself; remove it")
+        raise InputError(f"{edge.where} runs from {frame.names[source]!r} to itself; remove it")
     return source, target
 
 
 def _law(arm: Fields) -> signals.Laws:
     name = arm.get("signal", dict, 'a law, such as {"law": "normal", "mean": 0.5, "sd": 0.1}').get("law")
     if not isinstance(name, str) or name not in _LAWS:
-        raise ValueError(f"{arm.path('signal')}: {unknown('law', name, _LAWS)}")
+        raise InputError(f"{arm.path('signal')}: {unknown('law', name, _LAWS)}")
     law = arm.part("signal", ("law", *_LAWS[name]))
     with law.blamed():
         if name == "uniform":
@@ -232,12 +233,12 @@ def _law(arm: Fields) -> signals.Laws:
         if name == "normal":
             low, high = law.number("low", -np.inf), law.number("high", np.inf)
             if low > high:
-                raise ValueError("low must be at most high")
+                raise InputError("low must be at most high")
             return signals.normal(law.number("mean"), law.number("sd"), low=low, high=high)
         values = law.numbers("samples" if "samples" in law else "values")
         chances = next((law.numbers(field) for field in _LAWS["discrete"][1:] if field in law), None)
         if values.ndim != 1 or (chances is not None and chances.ndim != 1):
-            raise ValueError("values and probabilities must be plain lists of numbers")
+            raise InputError("values and probabilities must be plain lists of numbers")
         return signals.discrete(values, chances)
 
 
@@ -267,6 +268,6 @@ def _expert(top: Fields, names: list[str], functions: Basis | None) -> Expert | 
         sign[pair] = entry.number("sign", sign[pair])
         if "start" in entry:
             if entry.numbers("start").shape != start.shape[2:] or functions is None:
-                raise ValueError(f"{entry.path('start')} needs one weight for each function of the file's basis")
+                raise InputError(f"{entry.path('start')} needs one weight for each function of the file's basis")
             start[pair] = entry.numbers("start")
     return Expert(len(names), required=required, forbidden=forbidden, sign=sign, start=start if start.any() else None)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ssem_jax.checks import check_types, refuse
+from ssem_jax.errors import InputError
 from ssem_jax.io.problem_file.fields import VERSION
 from ssem_jax.io.problem_file.reading import WIRING_FLAGS
 from ssem_jax.model import Basis, Model, Signals
@@ -26,7 +27,7 @@ def problem_to_dict(problem: Problem) -> Json:
     problem = jax.device_get(problem)
     task, limits, wiring, payoff = problem.task, problem.task.limits, problem.model.wiring, problem.model.payoff
     if payoff.function is not None or payoff.objective is not None:
-        raise ValueError("a Python payoff function or objective cannot be written to a problem file")
+        raise InputError("a Python payoff function or objective cannot be written to a problem file")
     held = task.wiring, task.payoff, problem.model.noise
     differs = not all(eqx.tree_equal((model.wiring, model.payoff, model.noise), held) for model in problem.models)
     refuse(differs, "a problem file holds one wiring, payoff and model noise", "give all models and the task the same")
@@ -77,7 +78,7 @@ def _check_storable(part: Any) -> None:
     """A file holds numbers and names, so the behaviour of any other class would be lost."""
     if isinstance(part, eqx.Module) or hasattr(part, "respond"):
         if not type(part).__module__.startswith("ssem_jax.") or isinstance(part, FunctionEnvironment | Shifted):
-            raise ValueError(f"a problem file cannot hold what a {type(part).__name__} does; keep it as Python code")
+            raise InputError(f"a problem file cannot hold what a {type(part).__name__} does; keep it as Python code")
         part = tuple(vars(part).values())
     for each in part if isinstance(part, tuple) else ():
         _check_storable(each)
@@ -96,7 +97,7 @@ def _short(values: Any) -> Any:
 
 def _kind(shape: Shape) -> str:
     if not is_built_in(shape):
-        raise ValueError(f"the Python function {shape.name!r} cannot be written to a problem file; use built-in kinds")
+        raise InputError(f"the Python function {shape.name!r} cannot be written to a problem file; use built-in kinds")
     return shape.name
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ssem_jax.checks import check_types, flag, floats, is_traced, one_of, refuse, whole
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.lanes import across_lanes
+from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.design import Design
 from ssem_jax.learn.fit.graph import GraphLearner, GraphState
 from ssem_jax.learn.fit.joint import JointFit
@@ -164,5 +165,5 @@ def _order(order: Any, nodes: int) -> Array | None:
     if order is None:
         return None
     if not is_traced(order) and sorted(np.ravel(order).tolist()) != list(range(nodes)):
-        raise ValueError(f"order must list each of the nodes 0 to {nodes - 1} once, parents first")
+        raise InputError(f"order must list each of the nodes 0 to {nodes - 1} once, parents first")
     return jnp.asarray(order, jnp.int32)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ssem_jax.checks import refuse
 from ssem_jax.control.arrays import zeros_like_result
 from ssem_jax.control.loops import when
+from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.model.network_solver import Network
 from ssem_jax.policies.upper_bound.opening import Opening
@@ -176,7 +177,7 @@ class UpperBound(Policy):
 def degree_found(state: Any) -> DegreeFound:
     prepared = state.cache.prepared if isinstance(state, UpperBoundState) else None
     if not isinstance(prepared, Prepared) or prepared.found is None:
-        raise ValueError(
+        raise InputError(
             "this agent does not search for its degree; make one of the paper's with remainder='empirical'"
         )
     return prepared.found
