@@ -16,7 +16,7 @@ class Record(eqx.Module):
 
         def rebuilt(aux_data: Any, children: Sequence[Any]) -> Record:
             record = object.__new__(cls)
-            vars(record).update(zip((field.name for field in fields(cls)), children, strict=True))
+            record.__dict__.update(zip((field.name for field in fields(cls)), children, strict=True))
             return record
 
         if cls.__module__.startswith("ssem_jax."):

@@ -15,6 +15,7 @@ from ssem_jax.errors import InputError
 COMMANDS = {
     "simulate": ("simulate:simulate", "Race agents on a preset or a problem file."),
     "score": ("score:score", "Print the value of every super arm of a problem."),
+    "inspect": ("inspect:inspect", "Show how a log is read, before anything is fitted."),
     "analyze": ("analyze:analyze", "Find the nodes of a log that matter most."),
     "init": ("live:init", "Start a live agent."),
     "suggest": ("live:suggest", "Print the nodes to select next."),

@@ -6,9 +6,10 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from ssem_jax.cli.log_options import LogOptions, split_names
+from ssem_jax.cli.log_options import LogOptions
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
+from ssem_jax.names import split_names
 
 Switch = Annotated[bool, Parameter(negative=())]
 

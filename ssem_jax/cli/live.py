@@ -4,10 +4,11 @@ import json as jsonlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ssem_jax.cli.log_options import LogOptions, split_names
+from ssem_jax.cli.log_options import LogOptions
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
 from ssem_jax.io.live_file import read_live_file, stored_suggestion
+from ssem_jax.names import split_names
 
 if TYPE_CHECKING:
     from ssem_jax.live import LiveAgent

@@ -1,13 +1,14 @@
 """The flags that say how to read a log, shared by every command that reads one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 from ssem_jax.errors import InputError
+from ssem_jax.names import split_names
 
 if TYPE_CHECKING:
     from ssem_jax.io.logs import Log
@@ -20,8 +21,8 @@ class LogOptions:
 
     Args:
         round: What a round is: trip (in a plain log, its own rounds), or a duration such as 30m, 1h or 1d.
-        column: ROLE=NAME, the column for a role, such as node=Station. Repeat it for several roles.
-        nodes: The nodes to keep, separated by commas.
+        column: ROLE=NAME, the column for a role, such as node=Station; or ROLE=none. Repeat it for several roles.
+        nodes: The nodes to keep, separated by commas. Put a name that holds a comma in double quotes.
         layout: long, wide or stops, where the header misleads.
         timing_points: Keep the places that a train only passes.
         public_times_only: Ignore working times, and read a call with no planned arrival as an origin.
@@ -29,7 +30,10 @@ class LogOptions:
         decimal: The decimal mark, where the numbers do not show it.
         timezone: The zone of the local times, such as Europe/Berlin.
         sheet: A workbook's sheet, by name or by number from 1.
-        encoding: For text that is not UTF-8, UTF-16 or Windows-1252.
+        encoding: For text that is not Unicode or Windows-1252, such as cp1250.
+        unit: The unit of the delays, or of a plain log's values, such as seconds.
+        missing: Codes for a value that is not known, with commas between them, in place of 999 and its like; or none.
+        clock: hhmm, hhmmss, minutes or seconds, for times of day that are whole numbers.
     """
 
     round: str = "trip"
@@ -43,26 +47,23 @@ class LogOptions:
     timezone: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    unit: str | None = None
+    missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    clock: str | None = None
 
     def read(self, paths: Sequence[str | Path]) -> "Log":
         from ssem_jax.io.logs import read_log  # polars is slow to import, and --help does not need it
 
-        if not paths:
-            raise InputError("no log was given; name at least one file")
-        return read_log(
-            list(paths),
-            round=self.round,
-            columns=self._columns(),
-            nodes=None if self.nodes is None else split_names(self.nodes),
-            layout=self.layout,
-            timing_points=self.timing_points,
-            public_times_only=self.public_times_only,
-            date_order=self.date_order,
-            decimal=self.decimal,
-            timezone=self.timezone,
-            sheet=self.sheet,
-            encoding=self.encoding,
-        )
+        return read_log(list(paths), **self.keywords())
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of `read_log`."""
+        keywords = asdict(self) | {"columns": self._columns()}
+        del keywords["column"]
+        lists = {
+            name: tuple(split_names(keywords[name])) for name in ("nodes", "missing") if keywords[name] is not None
+        }
+        return keywords | lists
 
     def _columns(self) -> dict[str, str]:
         columns: dict[str, str] = {}
@@ -73,7 +74,3 @@ class LogOptions:
             if columns.setdefault(role, name) != name:
                 raise InputError(f"--column names two columns for {role!r}; keep one")
         return columns
-
-
-def split_names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]

@@ -1,6 +1,8 @@
 """Bases: the lists of functions that a learner may combine into an edge."""
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -58,7 +60,7 @@ def basis(*parts: BasisLike) -> Basis:
     if not parts:
         raise InputError("a basis needs at least one function, such as 'linear'")
     pieces = [_piece(part) for part in parts]
-    return sum(pieces[1:], pieces[0])
+    return reduce(operator.add, pieces)
 
 
 def _piece(part: BasisLike) -> Basis:

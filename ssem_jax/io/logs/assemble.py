@@ -20,7 +20,7 @@ def assemble(
     source: str,
     findings: Findings,
     *,
-    unit: str = "",
+    unit: str,
 ) -> Log:
     """`round` and `node` are positions. Rows that share both are averaged."""
     limits.check_grid(source, rounds.height, len(nodes))

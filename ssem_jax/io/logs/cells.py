@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from ssem_jax.errors import InputError
+from ssem_jax.names import quoted
 
 MISSING_WORDS = [
     "",
@@ -34,7 +35,13 @@ class Cells:
         """Raise for the first cell that is marked bad, if there is one."""
         if bad.any():
             index = int(bad.arg_true()[0])
-            raise InputError(f"{self.place(index)}: {str(self.values[index] or '')[:60]!r} {problem}")
+            shown = "" if self.values[index] is None else str(self.values[index])[:60]
+            raise InputError(f"{self.place(index)}: {shown!r} {problem}")
+
+    def without(self, gone: pl.Series) -> "Cells":
+        if not gone.any():
+            return self
+        return Cells(pl.select(pl.when(~gone).then(self.values)).to_series(), self.place)
 
     def distinct(self) -> "Cells":
         """Each value once, to parse it once."""
@@ -56,5 +63,5 @@ def plain_text(values: pl.Series) -> pl.Series:
 
 def some_of(names: Sequence[str], most: int = 12) -> str:
     """Names on one short line."""
-    shown = ", ".join(" ".join(name.split())[:40] for name in names[:most])
+    shown = ", ".join(quoted(" ".join(name.split())[:40]) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

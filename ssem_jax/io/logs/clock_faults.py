@@ -4,7 +4,8 @@ import polars as pl
 
 from .log import Findings
 from .options import DAY, HOUR, MINUTE
-from .times import as_datetime, zone_offset
+from .times import as_datetime
+from .zones import zone_offset
 
 EARLIEST_MINUTES = -180
 LATEST_MINUTES = 24 * 60

@@ -1,13 +1,14 @@
 """Calendar dates in their many spellings."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from functools import cached_property
 
 import polars as pl
 
 from .cells import Cells, plain_text
+from .tables import Table
 
 _EPOCH = date(1970, 1, 1)
 _NO_DATE = (0, 0, 0)
@@ -22,6 +23,10 @@ class DateReader:
 
     def __init__(self, order: str | None, all_dates: Callable[[], Iterable[pl.Series]]) -> None:
         self.given, self.all_dates = order, all_dates
+
+    @staticmethod
+    def of_columns(order: str | None, columns: Sequence[tuple[Table, Sequence[int]]]) -> "DateReader":
+        return DateReader(order, lambda: (values for table, places in columns for values in table.values(places)))
 
     @cached_property
     def order(self) -> str | None:

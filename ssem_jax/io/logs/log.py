@@ -1,6 +1,7 @@
 """What reading a log gives."""
 
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, SupportsInt
 
@@ -39,6 +40,11 @@ class Log:
         if self.z is None:
             raise InputError("this log has no z, so a learner cannot take it; `analyze` can")
         return Feedback(self.selected, self.z, self.y, seen=np.isfinite(self.y), seen_z=np.isfinite(self.z))
+
+
+def remarks(left_out: Mapping[str, int], notes: Iterable[str]) -> list[str]:
+    """The lines that every command prints about the log it read."""
+    return [*(f"Left out ({count:,}): {reason}" for reason, count in left_out.items()), *(f"Note: {n}" for n in notes)]
 
 
 @dataclass

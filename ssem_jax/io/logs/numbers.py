@@ -9,7 +9,10 @@ from ssem_jax.errors import InputError
 
 from .cells import Cells, plain_text
 from .log import Findings
+from .options import Options
 from .tables import Table
+from .units import UNITS, Unit
+from .unknowns import could_be_code
 
 _TRUE = [
     "1",
@@ -28,6 +31,7 @@ _TRUE = [
     "canceled",
 ]
 _FALSE = ["0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "nein", "faux", "non"]
+_WITH_UNIT = rf"(\d) ?({'|'.join(UNITS)})\.?$"
 _NOT_FINITE = "is not a finite number; leave the cell empty if the value is missing"
 
 
@@ -37,7 +41,7 @@ def _grouped(mark: str) -> str:
 
 def _bare(values: pl.Series) -> pl.Series:
     """Text with the usual minus sign, and no unit or spaces between thousands."""
-    text = plain_text(values).str.replace("^[\u2212\u2013]", "-").str.replace(r"(\d) ?min(ute)?s?\.?$", "${1}")
+    text = plain_text(values).str.replace("^[\u2212\u2013]", "-").str.replace(_WITH_UNIT, "${1}")
     text = text.str.replace(r"^\((.+)\)$", "-${1}").str.replace(r"^(.*\d)-$", "-${1}")
     return text.str.replace_all("[ '\u2019](\\d{3})\\b", "${1}")
 
@@ -45,8 +49,10 @@ def _bare(values: pl.Series) -> pl.Series:
 class NumberReader:
     """Reads the numbers of one table, whose columns share one decimal mark."""
 
-    def __init__(self, table: Table, columns: Sequence[int], decimal: str | None) -> None:
-        self.table, self.columns, self.given = table, columns, decimal
+    def __init__(self, table: Table, columns: Sequence[int], options: Options, findings: Findings) -> None:
+        self.table, self.columns, self.given, self.findings = table, columns, options.decimal, findings
+        self.finds_codes = options.missing is None
+        self.missing = [code for code in options.missing or () if code.casefold() != "none"]
 
     @cached_property
     def decimal(self) -> str | None:
@@ -67,16 +73,42 @@ class NumberReader:
                 return max(votes, key=votes.__getitem__)
         return None
 
-    def __call__(self, cells: Cells) -> pl.Series:
+    def with_suspects(self, name: str, cells: Cells, unit: Unit, stated: str | None) -> dict[str, pl.Series]:
+        """The values under `name`, and under `name.suspect` those that could be a code, if there are any."""
+        values = self._measured(cells, unit, stated)
+        suspect = could_be_code((values / unit.factor(stated)).round(4))
+        return {name: values} | ({f"{name}.suspect": suspect} if self.finds_codes and suspect.any() else {})
+
+    def _measured(self, cells: Cells, unit: Unit, stated: str | None) -> pl.Series:
+        """In the log's `unit`, and without the codes that --missing names. A cell's own unit outranks the `stated`."""
+        cells, usual = self.without_missing(cells), unit.factor(stated)
         values = cells.values
         if values.dtype == pl.Duration:
-            return values.dt.total_milliseconds() / 60_000
+            return values.dt.total_microseconds() / 60e6 * unit.factor("minutes")
+        numbers = self(cells)
+        if values.dtype != pl.String or not values.str.contains(r"\pL\.?$").any():
+            return numbers if usual == 1 else numbers / (1 / usual)
+        words = plain_text(values).str.extract(_WITH_UNIT, 2)
+        factors = {word: unit.factor(UNITS[word]) for word in words.drop_nulls().unique(maintain_order=True)}
+        return numbers / (1 / words.replace_strict(factors, default=usual, return_dtype=pl.Float64).fill_null(usual))
+
+    def without_missing(self, cells: Cells) -> Cells:
+        if not self.missing or cells.values.dtype.is_temporal():
+            return cells
+        text, codes = plain_text(cells.values), plain_text(pl.Series(self.missing))
+        numbers = [part.str.replace(",", ".").cast(pl.Float64, strict=False) for part in (text, codes)]
+        gone = (text.is_in(codes.implode()) | numbers[0].is_in(numbers[1].implode())).fill_null(False)
+        self.findings.count("values that --missing names", gone.sum())
+        return cells.without(gone)
+
+    def __call__(self, cells: Cells) -> pl.Series:
+        values = cells.values
         if values.dtype.is_numeric() or values.dtype == pl.Boolean:
             numbers = values.cast(pl.Float64).fill_nan(None)
         elif values.dtype == pl.String:
             numbers = self._from_text(cells)
         else:
-            raise InputError(f"{cells.place(0)}: holds {values.dtype}, not numbers; check --column and --layout")
+            raise InputError(f"{cells.place(0)}: holds {values.dtype}, not numbers; convert it to numbers")
         cells.refuse(~numbers.is_finite(), _NOT_FINITE)
         return numbers
 
@@ -86,25 +118,26 @@ class NumberReader:
         if point_is_usual and numbers.null_count() == cells.values.null_count():
             return numbers
         text = _bare(cells.values)
-        decimal = self.decimal
+        decimal, flags = self.decimal, self.table.has_flags
         if decimal is None:
             marks = "," if point_is_usual else ".,"
             cells.refuse(
                 text.str.contains(f"^{_grouped(marks)}$"),
-                "could have a decimal mark or a thousands mark; say which with --decimal . or --decimal ,",
+                "could have a decimal mark or a thousands mark; "
+                + ("say which with --decimal . or --decimal ," if flags else "write it with four decimals, or none"),
             )
             decimal = "."
         thousands = "," if decimal == "." else "."
         grouped = text.str.contains(rf"^{_grouped(thousands)}([{decimal}]\d*)?$")
         cells.refuse(
             text.str.contains(rf"^[-+\d.,]*[{thousands}]\d+$") & ~grouped,
-            f"does not fit the decimal mark {decimal!r}; correct the cell or give --decimal",
+            f"does not fit the decimal mark {decimal!r}; correct the cell",
         )
         digits = text.str.replace_all(thousands, "", literal=True).str.replace(",", ".", literal=True)
         numbers = digits.cast(pl.Float64, strict=False)
         cells.refuse(
             numbers.is_null() & text.is_not_null(),
-            "is not a number; correct it, leave it empty if it is missing, or check --column and --layout",
+            "is not a number; correct it" + ", or name it with --missing if it means that there is no value" * flags,
         )
         return numbers
 

@@ -1,12 +1,13 @@
 """The reader's options, checked before any file is opened."""
 
-import codecs
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from ssem_jax.errors import InputError
+
+from .units import UNITS
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
 _SECONDS = {"s": 1, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
@@ -25,11 +26,16 @@ class Options:
     timezone: str | None = None
     sheet: str | int | None = None
     encoding: str | None = None
+    unit: str | None = None
+    missing: tuple[str, ...] | None = None
+    clock: str | None = None
+    has_flags: bool = True
 
     def __post_init__(self) -> None:
         _check_choice("--layout", self.layout, ("long", "wide", "stops"))
         _check_choice("--date-order", self.date_order, ("dmy", "mdy", "ymd"))
         _check_choice("--decimal", self.decimal, (".", ","))
+        _check_choice("--clock", self.clock, ("hhmm", "hhmmss", "minutes", "seconds"))
         if self.round_seconds == 0:
             raise InputError(f"--round {self.round!r} is not 'trip' or a duration such as 30m, 1h or 1d")
         if self.nodes is not None and not self.nodes:
@@ -40,14 +46,19 @@ class Options:
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise InputError(f"--timezone {self.timezone!r} is not a zone such as Europe/Berlin") from None
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "a".encode(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"--encoding {self.encoding!r} is not an encoding such as cp1250") from None
 
     @property
+    def unit_name(self) -> str:
+        """The usual spelling of a unit of time, and any other unit as it was given."""
+        return UNITS.get((self.unit or "").casefold(), self.unit or "")
+
+    @property
     def round_seconds(self) -> int | None:
         """The length of a round, or None when a round is a trip or is named by the log."""
-        text = self.round.strip().lower()
+        text = str(self.round).strip().lower()
         if text == "trip":
             return None
         match = re.fullmatch(r"(\d{1,6}) ?(s|m|min|h|d|w)", text)

@@ -2,14 +2,16 @@
 
 import polars as pl
 
-from .cells import Cells
+from .cells import Cells, some_of
 from .dates import DateReader
 from .log import Findings
 from .options import DAY, Options
 from .periods import time_rounds
-from .times import parse_times, read_times, zone_offset
+from .times import parse_times, read_times
+from .zones import on_one_clock, zone_offset
 
 _FILLED_DIGITS = 24
+_NAME = r"^\pL+[-_]?\d+$"  # such as x8, which is no slip in writing a time
 
 
 def identify_rounds(
@@ -17,22 +19,22 @@ def identify_rounds(
 ) -> tuple[pl.Series, pl.Series, pl.DataFrame]:
     """Each distinct label's round before and after --round groups them, and the rounds' `id` and `hour`."""
     text, seconds = labels.values, options.round_seconds
-    digits = text.str.replace(",", ".", literal=True)
-    if text.str.contains(r"^(\d+|[1-9]\d{0,2}([., ]\d{3})+)$").all():
-        digits = text.str.replace_all(r"\D", "")
-    numbers = digits.cast(pl.Float64, strict=False)
+    numbers = _as_numbers(text)
     dates = DateReader(options.date_order, lambda: [text])
     # Spreadsheet serials and Unix times are times only under a header that says so.
     dated = called_time and parse_times(labels, dates)["day"].null_count() == 0
-    if seconds is None and numbers.null_count() == 0 and not dated:
-        labels.refuse(~numbers.is_finite(), "is not a round; give each row a number or a time")
-        return _numbered(digits, numbers)
     if seconds is None and not dated:
-        are_times = ~parse_times(labels, dates)["unread"] & numbers.is_null()
         if numbers.count() > len(text) / 2:
-            labels.refuse(numbers.is_null(), "is not a number, as the other rounds are; correct it")
-        if are_times.sum() < len(text) / 2:
-            return _named(text)
+            labels.refuse(~text.str.contains(r"\d"), "is not a number, as the other rounds are; correct it")
+        if numbers.null_count() == 0:
+            return _in_order(text, numbers, findings)
+        are_times = ~parse_times(labels, dates)["unread"] & numbers.is_null()
+        if are_times.sum() < len(text) / 2 or text.filter(~are_times).str.contains(_NAME).any():
+            if are_times.any():  # a time has one id, whatever stands beside it
+                timed = Cells(text.filter(are_times), lambda at: labels.place(are_times.arg_true()[at]))
+                places, _, rounds = identify_rounds(timed, options, findings, called_time=called_time)
+                text = text.clone().scatter(are_times.arg_true(), rounds["id"].gather(places))
+            return _in_order(text, pl.select(natural_text(pl.lit(text))).to_series(), findings)
     times = read_times(labels, dates)
     labels.refuse(times["day"].is_null() & times["clock"].is_null(), "is not a round; give each row a time")
     if times["day"].count():
@@ -43,6 +45,7 @@ def identify_rounds(
     if options.timezone:
         zoned = zone_offset(pl.col("local") - offset, options.timezone)
         times = times.select(local=pl.col("local") + (zoned - offset).fill_null(0), offset=zoned)
+    times = on_one_clock(times, pl.lit(True), options.timezone, labels.place(0).partition(", row ")[0])
     moments, rounds = time_rounds(times, None, findings)
     grouped = moments
     if seconds is not None:
@@ -50,20 +53,24 @@ def identify_rounds(
     return moments, grouped, rounds if has_clock else rounds.with_columns(hour=None)
 
 
-def _numbered(text: pl.Series, numbers: pl.Series) -> tuple[pl.Series, pl.Series, pl.DataFrame]:
-    # Long ids lose digits as floats.
-    whole = text.cast(pl.Int128, strict=False)
-    keys = whole if whole.null_count() == 0 else numbers
-    distinct = keys.unique().sort()
-    places = distinct.search_sorted(keys)
-    ids = distinct.cast(pl.String).str.replace(r"\.0$", "")
-    return places, places, ids.to_frame("id").with_columns(hour=None)
+def _as_numbers(text: pl.Series) -> pl.Series:
+    digits = text.str.replace(",", ".", literal=True)
+    if text.str.contains(r"^(\d+|[1-9]\d{0,2}([., ]\d{3})+)$").all():
+        digits = text.str.replace_all(r"\D", "")
+    whole = digits.cast(pl.Int128, strict=False)  # long ids lose digits as floats
+    return whole if whole.null_count() == 0 else digits.cast(pl.Float64, strict=False)
 
 
-def _named(text: pl.Series) -> tuple[pl.Series, pl.Series, pl.DataFrame]:
-    frame = text.to_frame("id").with_columns(key=natural_text(pl.col("id")))
-    places = frame.select(pl.struct("key", "id").rank("dense") - 1).to_series()
-    return places, places, frame.sort("key", "id").select("id", hour=None)
+def _in_order(ids: pl.Series, keys: pl.Series, findings: Findings) -> tuple[pl.Series, pl.Series, pl.DataFrame]:
+    """The `keys` only give the order. An id is its text, so 007 is not 7."""
+    frame = pl.DataFrame({"id": ids, "key": keys})
+    rounds = frame.unique("id").sort("key", "id")
+    if len(alike := rounds.filter(pl.col("key").is_duplicated())["id"]):
+        findings.note(
+            f"Rounds whose ids differ only in how a number is written were kept apart: {some_of(list(alike), 4)}."
+        )
+    places = ids.replace_strict(rounds["id"], pl.int_range(rounds.height, dtype=pl.UInt32, eager=True))
+    return places, places, rounds.select("id", hour=None)
 
 
 def natural_text(text: pl.Expr) -> pl.Expr:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from .cells import plain_text
-from .labels import read_labels
+from .labels import check_code_page, read_labels
 from .log import Findings
 from .numbers import NumberReader
 from .options import Options
@@ -36,7 +36,7 @@ def read_links(
 ) -> tuple[Link, ...]:
     """Read a table of `from`, `to` and optionally `kind`. A link with no kind is required."""
     links: dict[tuple[str, str], Link] = {}
-    options = Options(columns=columns or {}, sheet=sheet)
+    options = Options(columns=columns or {}, sheet=sheet, has_flags=False)
     for chunk, roles in _chunks(source, _LINK_ROLES, ["from", "to"], options):
         starts, ends = _names(chunk, roles["from"]), _names(chunk, roles["to"])
         chunk.cells(roles["to"]).refuse(starts == ends, "is linked to itself; remove the row")
@@ -61,10 +61,10 @@ def read_node_values(
 ) -> dict[str, float]:
     """Read a table of `node` and `value` (or `weight`, or `cost`)."""
     values: dict[str, float] = {}
-    options = Options(columns=columns or {}, decimal=decimal, sheet=sheet)
+    options = Options(columns=columns or {}, decimal=decimal, sheet=sheet, has_flags=False)
     for chunk, roles in _chunks(source, _VALUE_ROLES, ["node", "value"], options):
         cells = chunk.cells(roles["value"])
-        numbers = NumberReader(chunk.table, [roles["value"]], decimal)(cells)
+        numbers = NumberReader(chunk.table, [roles["value"]], options, Findings())(cells)
         cells.refuse(numbers.is_null(), "is missing, but every node needs a value; fill it in or remove the row")
         pairs = zip(_names(chunk, roles["node"]), numbers, strict=True)
         clashes = [values.setdefault(node, value) != value for node, value in pairs]
@@ -87,4 +87,5 @@ def _chunks(
 def _names(chunk: Chunk, column: int) -> pl.Series:
     names = read_labels(chunk.cells(column)).cast(pl.String)
     chunk.cells(column).refuse(names.is_null(), "is empty; name a node or remove the row")
+    check_code_page(chunk.table, names, None, Findings())
     return names

@@ -11,14 +11,14 @@ from ssem_jax.errors import InputError
 from . import limits
 from .assemble import assemble
 from .cells import some_of
-from .clock_faults import carry_past_midnight, correct_daylight_saving, drop_impossible
-from .labels import merge_spellings, natural_key, pick_nodes, positions
+from .contradictions import without_contradictions
+from .corrections import corrected_rows
+from .labels import natural_key, pick_nodes, positions
+from .layout import Layout
 from .log import Findings, Log
 from .options import DAY, Options
 from .periods import time_rounds
-from .roles import Layout
 from .route import find_links, running_order
-from .stop_rows import read_stop_rows, timezone_of
 from .trips import describe_runs, into_runs
 
 # Unless it is asked for, a node needs this share of the busiest node's recorded stops.
@@ -26,7 +26,9 @@ RARE_NODE_SHARE = 0.1
 
 
 def read_stops(layouts: Sequence[Layout], source: str, options: Options, findings: Findings) -> Log:
-    rows, by_file = into_runs(_corrected_rows(layouts, source, options, findings), findings)
+    rows, by_file = into_runs(corrected_rows(layouts, source, options, findings), findings)
+    _check_trips(rows, layouts[0], options)
+    rows = without_contradictions(rows, findings)
     ordered = True
     if by_file:
         rows, ordered = _check_file_order(rows)
@@ -61,21 +63,13 @@ def read_stops(layouts: Sequence[Layout], source: str, options: Options, finding
     )
 
 
-def _corrected_rows(layouts: Sequence[Layout], source: str, options: Options, findings: Findings) -> pl.DataFrame:
-    parts = read_stop_rows(layouts, options, findings)
-    if not any(part.height for part in parts):
-        raise InputError(f"{source}: no row has both a trip and a node; fill them in, or check --column")
-    rows = pl.concat(parts, how="diagonal")
-    del parts
-    rows = rows.with_columns(merge_spellings(rows[name], findings).alias(name) for name in ("node", "trip"))
-    rows = correct_daylight_saving(carry_past_midnight(rows), timezone_of(layouts[0], options), findings)
-    # An impossible time is a gap. It must not make a stop look like the start or the end of its trip.
-    rows = rows.with_columns(
-        expects_arrival=pl.col("arrival").is_not_null() | (pl.col("plans_arrival") & pl.col("dwell").ne_missing(0)),
-        expects_departure=pl.col("departure").is_not_null()
-        | (pl.col("plans_departure") & pl.col("dwell").ne_missing(0)),
-    )
-    return drop_impossible(rows.drop("dwell", "clock_based", "has_own_date"), findings)
+def _check_trips(rows: pl.DataFrame, layout: Layout, options: Options) -> None:
+    if options.round_seconds is None and rows["run"].n_unique() == rows.height > 2 and rows["node"].n_unique() > 1:
+        fix = ", or use a --round such as 1h" * bool((rows["local"] > 3 * DAY).any())
+        raise InputError(
+            f"{layout.table.name}: by column {layout.header('trip')!r}, no two stops belong to one trip; "
+            f"name the trip's column with --column trip=NAME{fix}"
+        )
 
 
 def _is_first() -> pl.Expr:
@@ -117,14 +111,28 @@ def _with_signals(rows: pl.DataFrame, options: Options, *, ordered: bool) -> pl.
     terminus = last & ~pl.col("expects_departure") & ~pl.col("passes")
     y = pl.when(terminus).then(arrival).otherwise(departure) if has_departures else arrival
     z = pl.when(terminus).then(arrival * 0 + 0).when(origin).then(departure).otherwise(departure - arrival)
-    kept = ["run", "node", "local", "offset", "has_clock", "cancelled", "passes", "expects_arrival", "weight"]
+    kept = [
+        "run",
+        "node",
+        "local",
+        "offset",
+        "has_clock",
+        "cancelled",
+        "explained",
+        "counted",
+        "passes",
+        "expects_arrival",
+        "weight",
+    ]
     signals = {"y": y, "z": z} if has_arrivals and has_departures else {"y": y}
     return rows.select(*(name for name in kept if name in rows.columns), **signals)
 
 
 def _choose_nodes(rows: pl.DataFrame, source: str, options: Options, findings: Findings) -> list[str]:
-    counts = dict(rows.group_by("node").agg(pl.col("y").count()).rows())
-    busiest = max(counts.values())
+    counts = dict(
+        rows.group_by("node").agg((pl.col("y").is_not_null() | pl.col("explained") | pl.col("counted")).sum()).rows()
+    )
+    busiest = rows.group_by("node").agg(pl.col("y").count()).select(pl.col("y").max()).item()
     if not busiest:
         raise InputError(f"{source}: no stop has a recorded delay; check the actual times, or map them with --column")
     if options.nodes:
@@ -142,10 +150,11 @@ def _choose_nodes(rows: pl.DataFrame, source: str, options: Options, findings: F
 def _recorded(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
     missing = rows["y"].is_null()
     findings.count("cancelled stops", rows["cancelled"].sum())
-    findings.count("stops with no usable actual time", (missing & ~rows["cancelled"]).sum())
+    findings.count("stops with no usable actual time", (missing & ~rows["cancelled"] & ~rows["counted"]).sum())
     if "z" in rows.columns:
-        findings.count("values of z at stops with no arrival", (rows["z"].is_null() & ~missing & ~rows["passes"]).sum())
-    return rows.drop("place", "cancelled", "passes", "expects_arrival").filter(~missing)
+        no_arrival = rows["z"].is_null() & ~missing & ~rows["passes"] & ~rows["counted"]
+        findings.count("values of z at stops with no arrival", no_arrival.sum())
+    return rows.drop("place", "cancelled", "explained", "counted", "passes", "expects_arrival").filter(~missing)
 
 
 def _trip_rounds(rows: pl.DataFrame, runs: pl.DataFrame, findings: Findings) -> tuple[pl.DataFrame, pl.DataFrame]:

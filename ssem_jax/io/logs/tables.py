@@ -7,7 +7,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,19 +41,26 @@ class Table:
     first_row: int = 1
     separator: str | None = None
     typed: bool = False
+    encoding: str | None = None
+    has_flags: bool = True  # the flags of a command apply to its log, and not to its other tables
 
     def place(self, row: int, column: int) -> str:
         return f"{self.name}, row {row}, column {self.header[column] or column + 1!r}"
 
     def chunks(self, columns: Iterable[int], findings: Findings) -> Iterator["Chunk"]:
         wanted, row = sorted(set(columns)), self.first_row
-        with _reading(self.name):
+        with _reading(self.name, self.has_flags):
             for frame in self.frames(wanted):
                 numbered = frame.with_row_index("row", row)
                 row += frame.height
                 data = self._data_rows(numbered, wanted, findings)
                 if data.height:
                     yield Chunk(self, data)
+
+    def values(self, columns: Sequence[int]) -> Iterator[pl.Series]:
+        """Some columns once more, to settle how they are written."""
+        for chunk in self.chunks(columns, Findings()) if columns else ():
+            yield from (chunk.cells(column).values for column in columns)
 
     def _data_rows(self, frame: pl.DataFrame, wanted: list[int], findings: Findings) -> pl.DataFrame:
         surplus = str(len(self.header))
@@ -95,25 +102,26 @@ def open_tables(sources: Any, options: Options, is_known: Callable[[str], bool])
     for number, source in enumerate([sources] if single or not isinstance(sources, Iterable) else sources, 1):
         if isinstance(source, str | os.PathLike):
             for path in _paths(Path(source)):
-                with _reading(str(path)):
+                with _reading(str(path), options.has_flags):
                     tables.append(_open_file(path, options, is_known))
         else:
             name = "the frame" if single else f"frame {number}"
-            with _reading(name):
+            with _reading(name, options.has_flags):
                 tables.append(_open_frame(name, source))
         if tables:
             limits.check_rows(tables[-1].name, sum(table.height for table in tables))
     if not tables:
         raise InputError("no log was given; name at least one file")
-    return tables
+    return [replace(table, has_flags=options.has_flags) for table in tables]
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def _reading(name: str, has_flags: bool) -> Iterator[None]:
     try:
         yield
     except UnicodeError:
-        raise InputError(f"{name}: not text in a known encoding; save it as UTF-8 or give --encoding") from None
+        flag = " or give --encoding, such as cp1250" * has_flags
+        raise InputError(f"{name}: not text in a known encoding; save it as UTF-8{flag}") from None
     except (*_UNREADABLE, fastexcel.FastExcelError) as error:
         cause = (getattr(error, "strerror", None) or str(error) or "damaged").splitlines()[0]
         raise InputError(f"{name}: cannot be read ({cause}); give a whole CSV, Parquet or Excel file") from None
@@ -154,7 +162,7 @@ def _open_file(path: Path, options: Options, is_known: Callable[[str], bool]) ->
     if magic == b"PAR1":
         return _open_frame(str(path), pl.scan_parquet(path, glob=False))
     if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        found, cells = read_sheet(path, options.sheet, is_known)
+        found, cells = read_sheet(path, options, is_known)
         header = _require_header(path, found)
         body = cells.slice(header.rows_used).select(pl.nth(at).alias(str(at)) for at in range(len(header.names)))
         return Table(str(path), header.names, body.height, lambda _: [body], header.rows_used + 1)
@@ -174,7 +182,7 @@ def _open_text(path: Path, options: Options, is_known: Callable[[str], bool]) ->
     def frames(_: Sequence[int]) -> Iterator[pl.DataFrame]:
         return text_files.blocks(path, encoding, separator, header.rows_used, len(header.names))
 
-    return Table(str(path), header.names, height, frames, header.rows_used + 1, separator)
+    return Table(str(path), header.names, height, frames, header.rows_used + 1, separator, encoding=encoding)
 
 
 def _require_header(path: Path, header: Header | None) -> Header:

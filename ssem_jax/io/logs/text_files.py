@@ -11,6 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+import chardet
 import polars as pl
 
 from . import limits
@@ -18,13 +19,8 @@ from . import limits
 BLOCK_SIZE = 8 * 2**20
 _MAX_LINES_IN_CELL = 1000
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# A few names are too little to tell one code page from another, so only that of Western spreadsheets is a candidate.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def _open_bytes(path: Path) -> IO[bytes]:
@@ -37,33 +33,16 @@ def _open_bytes(path: Path) -> IO[bytes]:
 def survey(path: Path, encoding: str | None) -> tuple[str, int]:
     """The encoding and the number of lines, from one quick pass that also enforces the limits."""
     limits.check_bytes(str(path), path.stat().st_size, limits.MAX_TEXT_BYTES)
-    lines = size = 0
+    lines, size, sample = 0, 0, b""
     with _open_bytes(path) as file:
-        block = file.read(BLOCK_SIZE)
-        encoding = encoding or _wide_encoding(block[:400])
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        while block:
+        while block := file.read(BLOCK_SIZE):
             lines, size = lines + block.count(b"\n"), size + len(block)
             limits.check_rows(str(path), lines - 1)
             limits.check_bytes(str(path), size, limits.MAX_TEXT_BYTES)
-            following = file.read(BLOCK_SIZE)
-            try:
-                if encoding is None:
-                    decoder.decode(block, final=not following)
-            except UnicodeDecodeError:
-                # A few accents are too little to guess from, and this is what Western spreadsheets write.
-                encoding = "cp1252"
-            block = following
-    return encoding or "utf-8-sig", max(lines - 1, 0)
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return None
+            if not sample or (sample.isascii() and not block.isascii()):
+                sample = block
+    found = encoding or chardet.detect(sample, max_bytes=2 * BLOCK_SIZE, include_encodings=_ENCODINGS)["encoding"]
+    return codecs.lookup(found or "utf-8").name, max(lines - 1, 0)
 
 
 def _open_text(path: Path, encoding: str) -> IO[str]:

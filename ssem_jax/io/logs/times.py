@@ -98,9 +98,3 @@ def read_times(cells: Cells, dates: DateReader) -> pl.DataFrame:
 
 def as_datetime(seconds: pl.Expr) -> pl.Expr:
     return (seconds * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms"))
-
-
-def zone_offset(instant: pl.Expr, timezone: str) -> pl.Expr:
-    """Seconds ahead of UTC in a zone, at seconds since 1970."""
-    local = as_datetime(instant).dt.replace_time_zone("UTC").dt.convert_time_zone(timezone)
-    return (local.dt.base_utc_offset() + local.dt.dst_offset()).dt.total_seconds().cast(pl.Float64)

@@ -6,10 +6,11 @@ from .log import Findings
 from .options import DAY, HOUR
 from .plain_rounds import natural_text
 from .times import as_datetime
+from .visits import each_visit_once, shares_stop
 
 # A trip's id may come back, each day or each hour. These pauses start a new run of it.
 _PAUSE = 16 * HOUR
-_PAUSE_IF_STOPS_REPEAT = 5 * HOUR
+PAUSE_IF_STOPS_REPEAT = 5 * HOUR
 
 
 def instant() -> pl.Expr:
@@ -28,13 +29,13 @@ def into_runs(rows: pl.DataFrame, findings: Findings) -> tuple[pl.DataFrame, boo
     pause = instant().diff()
     new_run = (trip != trip.shift()).fill_null(True) | (pause > _PAUSE).fill_null(False)
     rows = rows.with_columns(run=new_run.cum_sum())
-    repeats = _shares_stop(rows)
+    repeats = shares_stop(rows)
     if repeats.any():
         restarts = ~pl.col("plans_arrival") & ~pl.col("plans_departure").shift() & pl.col("plans_departure")
-        again = (pause > _PAUSE_IF_STOPS_REPEAT) | ((pause > 0) & (restarts | (pl.col("sequence").diff() < 0)))
+        again = (pause > PAUSE_IF_STOPS_REPEAT) | ((pause > 0) & (restarts | (pl.col("sequence").diff() < 0)))
         recurring = pl.col("run").is_in(rows["run"].filter(repeats).unique().implode())
         rows = rows.with_columns(run=(new_run | (recurring & again).fill_null(False)).cum_sum())
-        rows = _each_stop_once(rows, findings)
+        rows = each_visit_once(rows, findings, by_file=by_file)
     return rows, by_file
 
 
@@ -56,44 +57,18 @@ def _in_running_order(rows: pl.DataFrame, *, by_file: bool) -> pl.DataFrame:
     return rows
 
 
-def _shares_stop(rows: pl.DataFrame) -> pl.Series:
-    key = rows["run"].cast(pl.UInt64) * 2**32 + rows["node"].to_physical()
-    ordered = key.sort()
-    return key.is_in(ordered.filter(ordered == ordered.shift()).implode())
-
-
-def _each_stop_once(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    suspect = _shares_stop(rows)
-    if not suspect.any():
-        return rows
-    stop = ["run", "node"]
-    repeats = rows.with_row_index("at").filter(suspect)
-    same_visit = (pl.col("local") == pl.col("local").min().over(stop)).fill_null(True)
-    visits = repeats.filter(same_visit)
-    findings.count("second visits of a trip to a node", repeats.height - visits.height)
-    events = pl.col("arrival", "departure")
-    merged = visits.group_by(stop).agg(
-        pl.col("at").min(),
-        pl.when(events.min() == events.max()).then(events.min()).name.keep(),
-        clash=pl.any_horizontal(events.min() != events.max()).fill_null(False),
-        rows=pl.len(),
-    )
-    findings.count("repeated rows", (merged.filter(~pl.col("clash"))["rows"] - 1).sum())
-    findings.count("repeated rows that disagree on a delay", merged.filter("clash")["rows"].sum())
-    merged = merged.sort("at")
-    rows = rows.with_columns(rows[event].scatter(merged["at"], merged[event]) for event in ("arrival", "departure"))
-    return rows.filter((~suspect).scatter(merged["at"], True))
-
-
 def describe_runs(rows: pl.DataFrame) -> pl.DataFrame:
     """Each `run` with its `id` and `hour`, in the order of their first planned times."""
+    day = pl.coalesce(pl.col("^start_day$") * float(DAY), "local")
     runs = rows.filter(pl.col("run").diff().fill_null(1) != 0).select(
-        "run", "local", "has_clock", start=instant(), trip=pl.col("trip").cast(pl.String)
+        "run", "local", "has_clock", start=instant(), trip=pl.col("trip").cast(pl.String), day=day
     )
     trip, moment = pl.col("trip"), as_datetime(pl.col("local"))
     # The date keeps apart the runs of a daily train, even when each day is read on its own.
     needs_date = (pl.col("local") > 3 * DAY) & ~trip.str.starts_with(moment.dt.to_string("%Y%m%d"))
-    runs = runs.with_columns(id=pl.when(needs_date).then(trip + moment.dt.to_string("@%F")).otherwise(trip))
+    runs = runs.with_columns(
+        id=pl.when(needs_date).then(trip + as_datetime(pl.col("day")).dt.to_string("@%F")).otherwise(trip)
+    )
     runs = runs.with_columns(
         id=pl.when(pl.col("id").is_duplicated()).then(trip + moment.dt.to_string("@%FT%T")).otherwise("id"),
         hour=pl.when("has_clock").then(pl.col("local") % DAY / HOUR),

@@ -11,15 +11,14 @@ from ssem_jax.errors import InputError
 from . import limits
 from .cells import some_of
 from .headers import ROWS_SEARCHED, Header, find_header
+from .options import Options
 
 
-def read_sheet(
-    path: Path, sheet: str | int | None, is_known: Callable[[str], bool]
-) -> tuple[Header | None, pl.DataFrame]:
+def read_sheet(path: Path, options: Options, is_known: Callable[[str], bool]) -> tuple[Header | None, pl.DataFrame]:
     """The header, and all the cells as text. A sheet is chosen by its name or its number from 1."""
     limits.check_bytes(str(path), path.stat().st_size, limits.MAX_WORKBOOK_BYTES)
     book = fastexcel.read_excel(path.read_bytes())
-    names = book.sheet_names
+    names, sheet = book.sheet_names, options.sheet
     if sheet is not None:
         wanted = [name for name in names if name.casefold() == str(sheet).casefold()]
         wanted += [name for number, name in enumerate(names, 1) if str(number) == str(sheet)]
@@ -32,7 +31,8 @@ def read_sheet(
     rank = {name: (header.fit[0], header.fit[1] > 1) for name, header in headers.items()}
     best = [name for name in rank if rank[name] == max(rank.values())]
     if len(best) > 1:
-        raise InputError(f"{path}: several sheets could be the table ({some_of(best)}); choose with --sheet")
+        fix = "choose with --sheet" if options.has_flags else "save the right one as a file of its own"
+        raise InputError(f"{path}: several sheets could be the table ({some_of(best)}); {fix}")
     return headers[best[0]], _cells(book, best[0])
 
 

@@ -1,0 +1,82 @@
+"""Names of nodes: as users give them, and as they are printed. Nothing here imports JAX."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+from ssem_jax.errors import InputError
+
+_NEEDS_QUOTES = re.compile(r'[,+"]|->| (and|to) |^(none|nothing)$')
+_LATER_VISIT = re.compile(r" \(visit \d+\)$")
+
+
+def folded(name: object) -> str:
+    """What is compared: letter case and spacing do not matter."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+
+
+def split_names(text: str) -> list[str]:
+    """A row of CSV: commas part the names, but for those in double quotes."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in cells if name.strip()]
+
+
+def as_names(what: str, names: Any) -> list[str]:
+    """From one text with commas, or from any collection, such as an array of integers or a pandas Index."""
+    if isinstance(names, str):
+        return split_names(names)
+    if not isinstance(names, Iterable):
+        raise InputError(f"{what} must be a list of names, not {names!r}")
+    return [str(name) for name in names]
+
+
+def by_name(what: str, values: Any) -> dict[str, Any]:
+    """From a mapping or a pandas Series. `None` is empty."""
+    if values is not None and not hasattr(values, "items"):
+        raise InputError(f"{what} must give a number for each name, as a dict or a pandas Series does")
+    named: dict[str, Any] = {}
+    for name, value in () if values is None else values.items():
+        if str(name) in named:
+            raise InputError(f"{what} has two values for {str(name)!r}; keep one")
+        named[str(name)] = value
+    return named
+
+
+def spelled_as_known(given: Sequence[str], known: Collection[str]) -> list[str]:
+    """Each name as `known` spells it. Pieces of a name whose comma was not quoted are joined again."""
+
+    def key(name: str) -> str:
+        return re.sub(" ?, ?", ",", folded(name))
+
+    spelling = {key(name): name for name in known}
+    exact, most_pieces = set(known), 1 + max((name.count(",") for name in spelling), default=0)
+    names, at = [], 0
+    while at < len(given):
+        end = next(
+            (
+                end
+                for end in range(min(at + most_pieces, len(given)), at + 1, -1)
+                if key(",".join(given[at:end])) in spelling and not all(key(part) in spelling for part in given[at:end])
+            ),
+            at + 1,
+        )
+        name = ",".join(given[at:end])
+        names.append(name if name in exact else spelling.get(key(name), name))
+        at = end
+    return names
+
+
+def quoted(name: str) -> str:
+    """In double quotes if it could be taken for several names. A flag takes it back as it is printed."""
+    return '"' + name.replace('"', '""') + '"' if _NEEDS_QUOTES.search(name) else name
+
+
+def joined(names: Iterable[str], separator: str = ", ") -> str:
+    return separator.join(map(quoted, names))
+
+
+def place_of(visit: str) -> str:
+    """`Hub` for `Hub (visit 2)`."""
+    return _LATER_VISIT.sub("", visit)
