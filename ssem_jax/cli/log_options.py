@@ -58,7 +58,7 @@ class LogOptions:
 
     def keywords(self) -> dict[str, Any]:
         """Those of `read_log`."""
-        keywords = asdict(self) | {"columns": self._columns()}
+        keywords: dict[str, Any] = asdict(self) | {"columns": self._columns()}
         del keywords["column"]
         lists = {
             name: tuple(split_names(keywords[name])) for name in ("nodes", "missing") if keywords[name] is not None

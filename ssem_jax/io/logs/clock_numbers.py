@@ -71,4 +71,5 @@ class ClockReader:
         )
         parts = [seconds // HOUR, seconds // MINUTE % 60, seconds % MINUTE]
         text = pl.concat_str([pl.lit(part).cast(pl.String).str.zfill(2) for part in parts], separator=":")
-        return Cells(pl.select(pl.coalesce(text, cells.values.cast(pl.String))).to_series(), cells.place)
+        others = cells.values.fill_nan(None) if cells.values.dtype.is_float() else cells.values
+        return Cells(pl.select(pl.coalesce(text, others.cast(pl.String))).to_series(), cells.place)

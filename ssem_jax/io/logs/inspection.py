@@ -17,7 +17,7 @@ _KINDS = {
     "stops": "stops: a row for each stop of a trip",
 }
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-_MOST_COLUMNS, _MOST_NODES, _NODES_ACROSS = 60, 50, 10
+_MOST_COLUMNS, _MOST_NODES, _WIDTH = 60, 50, 100
 
 
 def describe_layouts(layouts: Sequence[Layout], options: Options) -> Iterator[str]:
@@ -70,15 +70,16 @@ def describe_log(log: Log, rounds: int) -> Iterator[str]:
 
 
 def _grid(log: Log, name: str, values: Float[np.ndarray, "rounds nodes"], rounds: int) -> Iterator[str]:
-    values = values[:, :_NODES_ACROSS]
+    across = max(int((np.cumsum([max(len(node), 8) + 2 for node in log.nodes]) <= _WIDTH).sum()), 1)
+    values = values[:, :across]
     named = [*zip(log.rounds[:rounds], values, strict=False)]
     if name != "selected":
         named += [("(least)", np.fmin.reduce(values)), ("(most)", np.fmax.reduce(values))]
         named.append(("(missing)", np.isnan(values).sum(0)))
     rows = [[label, *("-" if np.isnan(value) else f"{value:.6g}" for value in row)] for label, row in named]
-    yield from _aligned([[name, *log.nodes[:_NODES_ACROSS]], *rows], numbers=True)
-    if len(log.nodes) > _NODES_ACROSS:
-        yield f"  and {len(log.nodes) - _NODES_ACROSS:,} more nodes; --nodes shows others"
+    yield from _aligned([[name, *log.nodes[:across]], *rows], numbers=True)
+    if len(log.nodes) > across:
+        yield f"  and {len(log.nodes) - across:,} more nodes; --nodes shows others"
 
 
 def _aligned(rows: Sequence[Sequence[str]], *, numbers: bool) -> Iterator[str]:
