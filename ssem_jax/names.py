@@ -32,10 +32,19 @@ def as_names(what: str, names: Any) -> list[str]:
     return [str(name) for name in names]
 
 
+def as_link(link: Any) -> tuple[str, str, str]:
+    parts = as_names("a link", link)
+    if len(parts) not in (2, 3):
+        raise InputError(f"a link must be (from, to) or (from, to, kind), not {link!r}")
+    return parts[0], parts[1], [*parts, "required"][2]
+
+
 def by_name(what: str, values: Any) -> dict[str, Any]:
-    """From a mapping or a pandas Series. `None` is empty."""
+    """From a mapping or a pandas Series. `None` is empty, and a gap in a Series is `None`."""
     if values is not None and not hasattr(values, "items"):
         raise InputError(f"{what} must give a number for each name, as a dict or a pandas Series does")
+    if hasattr(values, "notna"):
+        values = values.astype(object).where(values.notna(), None)
     named: dict[str, Any] = {}
     for name, value in () if values is None else values.items():
         if str(name) in named:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from ssem_jax.io.logs import Log
 from ssem_jax.learn.stepwise.table import Column, Table, lagged
@@ -34,17 +34,22 @@ class History:
         return self.between(start, stop) if first else self.until(stop)
 
     def until(self, stop: int) -> Table:
-        """Rounds to fit on. A round is kept with a chance equal to its weight, which halves every half-life."""
-        age = np.arange(stop)[::-1]
-        return self._sample(0, np.ones(stop) if self.half_life is None else 0.5 ** (age / self.half_life))
+        return self._table(self.rounds_until(stop))
 
     def between(self, start: int, stop: int) -> Table:
-        return self._sample(start, np.ones(stop - start))
+        return self._table(start + self._sample(np.ones(stop - start)))
 
-    def _sample(self, start: int, weights: Column) -> Table:
+    def rounds_until(self, stop: int) -> Int[np.ndarray, " picked"]:
+        """Rounds to fit on. A round is kept with a chance equal to its weight, which halves every half-life."""
+        age = np.arange(stop)[::-1]
+        return self._sample(np.ones(stop) if self.half_life is None else 0.5 ** (age / self.half_life))
+
+    def _sample(self, weights: Column) -> Int[np.ndarray, " picked"]:
         # At random, since every k-th round could fall in step with a timetable.
         chances = weights * min(self.most_rounds / weights.sum(), 1)
-        rounds = start + np.flatnonzero(np.random.default_rng(0).random(len(weights)) < chances)
+        return np.flatnonzero(np.random.default_rng(0).random(len(weights)) < chances)
+
+    def _table(self, rounds: Int[np.ndarray, " picked"]) -> Table:
         log = self.log
         y, selected = log.y[rounds], log.selected[rounds]
         z = np.zeros_like(y) if log.z is None else log.z[rounds]

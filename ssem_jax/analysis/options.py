@@ -10,6 +10,7 @@ from ssem_jax.checks import whole
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.model import BasisLike
+from ssem_jax.sizes import at_most
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,8 +76,12 @@ class Options:
         }
         for name, value in counts.items():
             whole(name, 0 if value is None else value, least=0)
-        if self.seed >= 2**32 or (self.lags or 0) > MOST_LAGS:
-            raise InputError(f"--seed must be below 2**32, and --lags at most {MOST_LAGS}")
+        at_most("--bootstrap", self.bootstrap)
+        at_most("--replay-rounds", self.replay_rounds)
+        if self.seed >= 2**32:
+            raise InputError("--seed must be below 2**32")
+        if (self.lags or 0) > MOST_LAGS:
+            raise InputError(f"--lags is {self.lags:,}, and the limit is {MOST_LAGS}; give fewer")
         if self.half_life is not None and not self.half_life >= SHORTEST_HALF_LIFE:
             raise InputError(f"--half-life must be at least {SHORTEST_HALF_LIFE} rounds, or too few are left to fit")
         family_of(self.basis)

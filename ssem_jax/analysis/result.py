@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ssem_jax.analysis.summary import Json
 from ssem_jax.io.files import csv_text, write_atomically, write_json
+from ssem_jax.io.logs.log import remarks
 from ssem_jax.io.problem_file import save_problem
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.report.analysis import analysis_page
@@ -35,7 +36,12 @@ class Analysis:
 
     def __str__(self) -> str:
         warnings = [f"Warning: {warning['text']}" for warning in self.summary["warnings"]]
-        return "\n".join([*self.summary["verdict"], *warnings])
+        data = self.summary["data"]
+        left_out, skipped = dict(data["left_out"]), data["rounds"] - data["rounds_fitted"]
+        if skipped:
+            left_out[f"rounds that the random sample of {data['rounds_fitted']:,} to fit on did not take"] = skipped
+        notes = [note for note in data["notes"] if f"Warning: {note}" not in warnings]
+        return "\n".join([*self.summary["verdict"], *warnings, *remarks(left_out, notes)])
 
     def save(self, folder: str | Path) -> None:
         """Write report.html, summary.json, model.json and nodes.csv."""

@@ -23,6 +23,8 @@ def analyze(log: Any, **keywords: Any) -> Analysis:
         replaying = submit(replay, fitted.problem, options)  # mostly compiling, which another core can do
         evidence = stages.check(study, fitted, rng)
         answer = stages.answer(study, fitted, rng)
+        deciding = stages.sensitivity(study, fitted, answer)
         options.tell("Replaying agents on the fitted model")
         traces, replayed = replaying.result()
-    return Analysis(stages.explain(study, fitted, evidence, answer, replayed), fitted.problem, fitted.network, traces)
+    summary = stages.explain(study, fitted, evidence, answer, deciding, replayed)
+    return Analysis(summary, fitted.problem, fitted.network, traces)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ssem_jax.agents.registry import make_agent
 from ssem_jax.analysis import inputs, summary, verdict
 from ssem_jax.analysis.answer import Answer, find_answer
+from ssem_jax.analysis.deciding_cells import describe_change, extreme_cells, without
 from ssem_jax.analysis.evidence import Trial, choose_recipe, final_errors, placebo_edges
 from ssem_jax.analysis.history import History
 from ssem_jax.analysis.links import gather_known
@@ -59,12 +60,12 @@ def read(log: Any, options: Options) -> Study:
         options.tell("Reading the log")
         log = read_log(log)
     inputs.check_size(log)
-    derived, order = inputs.derived_nodes(log, options.own_signal), options.order
+    derived = inputs.derived_nodes(log, options.own_signal)
     known = gather_known(
         log,
-        links=inputs.links_of(options.links),
+        links=inputs.links_of(log, options.links),
         only_links=options.only_links,
-        order=order.split(",") if isinstance(order, str) else order,
+        order=inputs.order_of(log, options.order),
         ignore_route=options.ignore_route,
         has_z=not derived.all(),
     )
@@ -134,7 +135,32 @@ def answer(study: Study, fitted: Fit, rng: np.random.Generator) -> Answer:
     )
 
 
-def explain(study: Study, fitted: Fit, evidence: summary.Json, found: Answer, replayed: summary.Json) -> summary.Json:
+def sensitivity(study: Study, fitted: Fit, found: Answer) -> summary.Json | None:
+    """The handful of cells that decide the answer, if there are such, and the answer without them."""
+    history, problem = study.history, fitted.problem
+    cells = extreme_cells(history)
+    if not cells:
+        return None
+    study.options.tell("Fitting again without the extreme cells")
+    network = fitted.fitter(without(history, cells).everything, fitted.network.recipe)
+    model = to_model(network, removing=study.task.wiring.removing, payoff=study.task.payoff)
+    try:
+        other = find_answer(
+            network, model, problem.task.limits, replicates=0, rng=np.random.default_rng(0), progress=study.options.tell
+        )
+    except InputError:  # its loops have no solution, so there is nothing to compare
+        return None
+    return describe_change(history.log.nodes, cells, found, other)
+
+
+def explain(
+    study: Study,
+    fitted: Fit,
+    evidence: summary.Json,
+    found: Answer,
+    deciding: summary.Json | None,
+    replayed: summary.Json,
+) -> summary.Json:
     """The content of summary.json."""
     options, log, known, network = study.options, study.history.log, study.known, fitted.network
     names, payoff = log.nodes, study.task.payoff
@@ -160,6 +186,7 @@ def explain(study: Study, fitted: Fit, evidence: summary.Json, found: Answer, re
             "left_out": log.left_out,
             "notes": list(log.notes),
         },
+        "deciding_cells": deciding,
         "replay": replayed,
     }
     return facts | {"verdict": verdict.verdict(facts), "warnings": verdict.warnings(facts)}

@@ -3,18 +3,42 @@
 from collections.abc import Iterator, Sequence
 
 from ssem_jax.analysis.summary import Json
+from ssem_jax.names import joined, quoted
 from ssem_jax.report.page import number, percent
 
 _MOST_NAMED = 12
 
 
 def listing(names: Sequence[str]) -> str:
+    return _series([quoted(name) for name in names])
+
+
+def _series(names: Sequence[str]) -> str:
     if len(names) > _MOST_NAMED:
         return f"{', '.join(names[:_MOST_NAMED])} and {len(names) - _MOST_NAMED} more"
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names) or "nothing"
 
 
 def verdict(summary: Json) -> list[str]:
+    answer = _answer(summary)
+    return [*answer[:2], *_deciding_cells(summary), *answer[2:]]
+
+
+def _deciding_cells(summary: Json) -> Iterator[str]:
+    if (found := summary["deciding_cells"]) is None:
+        return
+    cells = [f"{c['column']} of {quoted(c['node'])} in round {c['round']} ({c['value']:.6g})" for c in found["cells"]]
+    size = f"{number(found['effect'])}{summary['unit'] and ' '}{summary['unit']}"
+    change = (
+        f"the effect would be {size}"
+        if set(found["chosen"]) == set(summary["chosen"])
+        else f"the choice would be {listing(found['chosen'])}, with an effect of {size}"
+    )
+    lead, them = ("One cell decides", "it") if len(cells) == 1 else ("A few cells decide", "them")
+    yield f"{lead} this answer: {_series(cells)}. Without {them}, {change}. Check {them} in the log."
+
+
+def _answer(summary: Json) -> list[str]:
     chosen, effect, unit = summary["chosen"], summary["effect"], summary["unit"] and f" {summary['unit']}"
     if not chosen:
         return ["No node is worth choosing: by the fitted model, every set does worse than none."]
@@ -94,7 +118,7 @@ def _about_the_graph(summary: Json) -> Iterator[tuple[str, str]]:
         yield (
             "links",
             f"Known links were left out, for too few rounds that vary at both ends or for the wrong sign: "
-            f"{listing([' to '.join(pair) for pair in missing])}.",
+            f"{_series([joined(pair, ' to ') for pair in missing])}.",
         )
 
 
@@ -121,7 +145,7 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
             "is more than 1% better. See the runners-up.",
         )
     if rare := [name for name in summary["chosen"] if nodes[name]["recorded"] < 0.6 and nodes[name]["weight"] == 1]:
-        shares = listing([f"{name} ({percent(nodes[name]['recorded'])})" for name in rare])
+        shares = _series([f"{quoted(name)} ({percent(nodes[name]['recorded'])})" for name in rare])
         yield (
             "rarely_recorded",
             f"Few rounds record {shares}. Effects are for a round in which every node takes part, so they are "

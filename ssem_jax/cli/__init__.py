@@ -20,6 +20,8 @@ COMMANDS = {
     "init": ("live:init", "Start a live agent."),
     "suggest": ("live:suggest", "Print the nodes to select next."),
     "observe": ("live:observe", "Teach a live agent the rounds of a log."),
+    "correct": ("live:correct", "Correct rounds that a live agent has stored."),
+    "retract": ("live:retract", "Take rounds of a live agent back."),
     "status": ("live:status", "Say what a live agent has learned."),
     "add": ("live:add", "Add nodes to a live agent."),
     "retire": ("live:retire", "Retire nodes of a live agent."),

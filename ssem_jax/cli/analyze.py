@@ -10,6 +10,7 @@ from ssem_jax.cli.log_options import LogOptions
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
 from ssem_jax.names import split_names
+from ssem_jax.sizes import at_most
 
 Switch = Annotated[bool, Parameter(negative=())]
 
@@ -62,13 +63,15 @@ def analyze(
         instruments: Use z as instruments, which allows loops. Left out, a validation period decides.
         gains: Let a node's own signal enter through a fitted curve. Left out, a validation period decides.
         hour: Let the hour of day shift each node. Left out, a validation period decides.
-        lags: How many earlier rounds y depends on. Left out, a validation period decides between 0 and 1.
+        lags: How many earlier rounds y depends on, up to 5. Left out, a validation period decides between 0 and 1.
         half_life: For a network that drifts: the age, in rounds, at which a round counts half.
-        bootstrap: How many resamples give the intervals; 100 if left out, or 40 for over 60 nodes.
+        bootstrap: How many resamples give the intervals, up to 10,000; 100 if left out, or 40 for over 60 nodes.
         agents: Those that replay the fitted model, with commas between them.
         replay_rounds: The length of the replay; 0 skips it. Left out, it is 300, or 0 for a large model.
         seed: Decides the resamples, the placebo and the replay.
     """
+    at_most("--bootstrap", bootstrap)
+    at_most("--replay-rounds", replay_rounds)
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"cannot write to {out}, as {nearest} is not a writable folder; give another --out")

@@ -1,17 +1,21 @@
-"""`ssem init`, `suggest`, `observe`, `status`, `add` and `retire`."""
+"""`ssem init`, `suggest`, `observe`, `correct`, `retract`, `status`, `add` and `retire`."""
 
 import json as jsonlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
 
 from ssem_jax.cli.log_options import LogOptions
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
-from ssem_jax.io.live_file import read_live_file, stored_suggestion
-from ssem_jax.names import split_names
+from ssem_jax.io.live_file import open_live_file, stored_suggestion
+from ssem_jax.names import joined, quoted, spelled_as_known, split_names
+from ssem_jax.sizes import at_most
 
 if TYPE_CHECKING:
-    from ssem_jax.live import LiveAgent
+    from ssem_jax.io.logs import Log
+    from ssem_jax.live.prepared import PreparedAgent
 
 
 def init(
@@ -46,7 +50,7 @@ def init(
         budget: The most that a round may cost.
         minimise: Seek the lowest total.
         question: With source, selecting a node lets its signal in. With fix, it keeps the signal out.
-        lags: How many earlier rounds affect this one.
+        lags: How many earlier rounds affect this one, up to 200.
         drift: detect, discount or window, to follow a network that changes.
         links: A table of from,to and optionally kind: known edges.
     """
@@ -56,15 +60,17 @@ def init(
         raise InputError("name the nodes with --nodes a,b,c, or take them from --log FILE")
     if choose is None and budget is None:
         raise InputError("say how many nodes to select with --choose S, or give a --budget")
+    at_most("lags", lags)
     with progress("Reading the files") as tell:
         rounds, weight_of, cost_of = reading.read(log) if log else None, _values(weights), _values(costs)
         known = [] if links is None else [(link.source, link.target, link.kind) for link in read_links(links)]
+        names = spelled_as_known(split_names(reading.nodes or ""), () if rounds is None else rounds.nodes)
         tell("Starting the agent")
         from ssem_jax.live.prepared import PreparedAgent
 
-        PreparedAgent.create(
+        live = PreparedAgent.create(
             state,
-            None if reading.nodes is None else split_names(reading.nodes),
+            names,
             choose=choose,
             log=rounds,
             agent=agent,
@@ -80,6 +86,8 @@ def init(
             links=known,
         )
     print(f"Started {state}")
+    print(f"Nodes: {joined(names or (() if rounds is None else rounds.nodes))}")
+    _print_remarks(live, rounds)
 
 
 def suggest(
@@ -103,7 +111,7 @@ def suggest(
 
 
 def observe(state: Path, *log: Path, context: Path | None = None, reading: LogOptions = LogOptions()) -> None:  # noqa: B008
-    """Teach a live agent the rounds of a log. They may be late or out of order, and a repeat counts once.
+    """Teach a live agent the rounds of a log. They may be late, and a repeat counts once and fills gaps.
 
     Args:
         state: The agent's file.
@@ -115,10 +123,49 @@ def observe(state: Path, *log: Path, context: Path | None = None, reading: LogOp
     with progress("Reading the log") as tell:
         rounds, offsets = reading.read(list(log)), _values(context)
         tell(f"Learning from {len(rounds.rounds)} rounds")
-        new = _open(state).observe_log(rounds, context=offsets)
-    print(f"New rounds: {new}. Already known: {len(rounds.rounds) - new}.")
-    for reason, count in rounds.left_out.items():
-        print(f"Left out ({count}): {reason}")
+        live = _open(state)
+        new = live.observe_log(rounds, context=offsets)
+    filled = f" Gaps filled in: {live.amended}." if live.amended else ""
+    print(f"New rounds: {new}. Already known: {len(rounds.rounds) - new}.{filled}")
+    _print_remarks(live, rounds)
+
+
+def correct(
+    state: Path,
+    *log: Path,
+    context: Path | None = None,
+    trust: bool = False,
+    reading: LogOptions = LogOptions(),  # noqa: B008
+) -> None:
+    """Put a log's values in place of those that a live agent has stored. Those that it leaves out stay.
+
+    Args:
+        state: The agent's file.
+        log: One or more logs, of rounds that were observed.
+        context: A table of node,value: the context of these rounds.
+        trust: Never set these values aside as outliers.
+    """
+    if not log:
+        raise InputError("name the log that has the right values: ssem correct STATE LOG")
+    with progress("Learning from the corrected rounds"):
+        rounds, offsets, live = reading.read(list(log)), _values(context), _open(state)
+        changed = live.correct(rounds, context=offsets, trust=trust)
+    print(f"Corrected rounds: {changed}. Unchanged: {len(rounds.rounds) - changed}.")
+    _print_remarks(live, rounds)
+
+
+def retract(state: Path, *, round: Annotated[list[str], Parameter(negative=(), allow_leading_hyphen=True)]) -> None:
+    """Take rounds back, as if they had never been observed.
+
+    Args:
+        state: The agent's file.
+        round: A round's id. Repeat the flag for several.
+    """
+    with progress("Learning from the other rounds again"):
+        live = _open(state)
+        live.retract(*round)
+    print(f"Rounds taken back: {live.amended}.")
+    _print_remarks(live)
 
 
 def status(state: Path, *, json: bool = False, recommend: bool = True) -> None:
@@ -135,18 +182,22 @@ def status(state: Path, *, json: bool = False, recommend: bool = True) -> None:
         print(jsonlib.dumps(found, indent=1, ensure_ascii=False))
         return
     print(f"{found['rounds']} rounds observed" + (f"; the last was {found['last_round']}" if found["rounds"] else ""))
-    width = max(4, *map(len, found["nodes"]))
+    width = max(4, *(len(quoted(name)) for name in found["nodes"]))
     print(f"{'node':<{width}}  selected    mean z    mean y")
     for name, node in found["nodes"].items():
         means = "".join(
             f"{'-' if node[mean] is None else format(node[mean], '.4g'):>10}" for mean in ("mean_z", "mean_y")
         )
-        print(f"{name:<{width}}  {node['selected']:>8}{means}{'  retired' * node['retired']}")
+        print(f"{quoted(name):<{width}}  {node['selected']:>8}{means}{'  retired' * node['retired']}")
     if best := found.get("best"):
-        print(f"Best set: {', '.join(best['nodes']) or 'none'}, with probability {best['probability_best']:.0%}")
+        print(f"Best set: {joined(best['nodes']) or 'none'}, with probability {best['probability_best']:.0%}")
         print(f"Its expected payoff: {best['value']:.4g} (90% interval {best['low']:.4g} to {best['high']:.4g})")
     for edge in found.get("edges", []):
-        print(f"Edge: {edge['from']} -> {edge['to']} ({edge['probability']:.0%})")
+        print(f"Edge: {quoted(edge['from'])} -> {quoted(edge['to'])} ({edge['probability']:.0%})")
+    from ssem_jax.live.status import set_aside_lines
+
+    for line in set_aside_lines(found["set_aside"]):
+        print(line)
 
 
 def add(state: Path, *, nodes: str, weights: Path | None = None, costs: Path | None = None) -> None:
@@ -160,7 +211,9 @@ def add(state: Path, *, nodes: str, weights: Path | None = None, costs: Path | N
     """
     tables = {"weights": _values(weights), "costs": _values(costs)}
     with progress("Learning from every round again"):
-        _open(state).add(split_names(nodes), **tables)
+        live = _open(state)
+        live.add(split_names(nodes), **tables)
+    _print_remarks(live)
 
 
 def retire(state: Path, *, nodes: str) -> None:
@@ -170,14 +223,26 @@ def retire(state: Path, *, nodes: str) -> None:
         state: The agent's file.
         nodes: Names, with commas between them.
     """
-    _open(state).retire(split_names(nodes))
+    live = _open(state)
+    live.retire(split_names(nodes))
+    _print_remarks(live)
 
 
-def _open(state: Path) -> "LiveAgent":
-    read_live_file(state)  # a missing or damaged file is refused without the wait for JAX
+def _open(state: Path) -> "PreparedAgent":
+    with open_live_file(state):  # a missing or damaged file is refused without the wait for JAX
+        pass
     from ssem_jax.live.prepared import PreparedAgent
 
     return PreparedAgent(state)
+
+
+def _print_remarks(live: "PreparedAgent", log: "Log | None" = None) -> None:
+    if log is not None:
+        from ssem_jax.io.logs.log import remarks
+
+        live.remarks = [*remarks(log.left_out, log.notes), *live.remarks]
+    for line in live.remarks:
+        print(line)
 
 
 def _values(path: Path | None) -> dict[str, float] | None:

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,6 +28,7 @@ from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.grid import alike
 from ssem_jax.simulation.loop import Trace
 from ssem_jax.simulation.presets import PRESETS, find_preset, preset
+from ssem_jax.simulation.stability import UnstableLoopWarning
 from ssem_jax.simulation.sweep import Sweep
 
 
@@ -60,7 +62,11 @@ class Race:
     def run(self, content: Any, tell: Callable[[str], None]) -> list[str]:
         """The lines to print. `content` is that of the problem file, if it has been read."""
         instance_key, run_key = jax.random.split(jax.random.key(self.seed))
-        problems = self._problems(content, instance_key)
+        try:
+            with warnings.catch_warnings(action="error", category=UnstableLoopWarning):
+                problems = self._problems(content, instance_key)
+        except UnstableLoopWarning as fault:
+            raise InputError(f"{self.problem}: {fault}") from None
         made = {spec: make_agent(spec, problems[0].task, horizon=self.rounds) for spec in self.specs}
         self.out.mkdir(parents=True, exist_ok=True)
         groups: dict[str, dict[str, Agent]] = defaultdict(dict)
@@ -148,6 +154,8 @@ def _outcome(figures: dict[str, Any], trace: Trace) -> str:
     faults = f"  ({figures['faulty_rounds']} rounds met a NaN or an unsolved SEM)" if figures["faulty_rounds"] else ""
     if np.isnan(trace.best).all():
         return f"mean payoff {figures['payoff']:.4g}{faults}"
+    if not np.isfinite(figures["relative_regret"]) and not figures["faulty_rounds"]:
+        return f"regret {figures['cumulative_regret']:.4g} in all; the best payoff is zero, so there is no share of it"
     return f"regret {figures['relative_regret']:7.2%}   last tenth {figures['last_tenth']:7.2%}{faults}"
 
 

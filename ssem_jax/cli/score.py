@@ -8,6 +8,7 @@ import numpy as np
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.files import csv_text, read_json
+from ssem_jax.sizes import at_most
 
 
 def score(
@@ -24,11 +25,12 @@ def score(
         problem: A problem file, such as the model.json of `ssem analyze`.
         scorer: Sobol points; a Taylor polynomial around the means; or a sum over discrete signals.
         degree: Of the Taylor polynomial; 4 if left out.
-        points: For quadrature, a power of two. Left out, it is up to 65,536, and few discrete values are summed.
+        points: For quadrature, a power of two up to 2**24. Left out, up to 65,536, or a sum over few discrete values.
         choose: The most nodes in a super arm, in place of the file's.
     """
     if degree is not None and scorer != "taylor":
         raise InputError("--degree belongs to --scorer taylor; add that, or drop it")
+    at_most("--points", points)
     content = read_json(problem, "problem file")
     from ssem_jax.cli.scoring import score_all
 

@@ -11,10 +11,12 @@ from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
 from ssem_jax.io.problem_file import problem_of
 from ssem_jax.model import Model
+from ssem_jax.names import joined
 from ssem_jax.protocols.limits import legal_super_arms
 from ssem_jax.score.quadrature import ExactSum, Quadrature
 from ssem_jax.score.taylor import Taylor
 from ssem_jax.simulation.oracle import true_score
+from ssem_jax.simulation.stability import instability
 
 _POINTS_IN_ALL = 1 << 27
 
@@ -42,11 +44,14 @@ def score_all(
             return true_score(model, limits, None, 1 << min(max(affordable.bit_length() - 1, 10), 16))(x)
 
         values = np.asarray(values_of(model, as_array(x)))
-    names = ["+".join(compress(loaded.arm_names, row)) for row in x]
+        fault = instability(model, limits, loaded.arm_names)
+    names = [joined(compress(loaded.arm_names, row), "+") for row in x]
     failed = np.flatnonzero(~np.isfinite(values))
     if len(failed):
         raise InputError(
             f"{problem}: the SEM is singular or has no solution for {len(failed)} of {len(x)} super arms, "
             f"such as {names[failed[-1]] or 'the empty set'}; weaken its loops"
         )
+    if fault:
+        raise InputError(f"{problem}: {fault}")
     return names, values

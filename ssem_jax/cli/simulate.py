@@ -6,6 +6,7 @@ from pathlib import Path
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
 from ssem_jax.io.files import read_json
+from ssem_jax.sizes import at_most
 
 
 def simulate(
@@ -28,8 +29,8 @@ def simulate(
         problem: A preset (sine, sine-noisy, sine-unfiltered, quadratic-tanh, arcsine), a problem file, or
             module:name of an environment or of a function that makes one.
         agents: Names, or module:name, with commas between them. Settings follow a colon: jo:degree=2.
-        rounds: In each run.
-        runs: Of each agent. With a preset, each run has an instance of its own.
+        rounds: In each run; at most 10,000,000.
+        runs: Of each agent; at most 100,000. With a preset, each run has an instance of its own.
         seed: Decides the instances and every draw.
         out: The folder to write to.
         repeats: Runs on each instance.
@@ -40,6 +41,9 @@ def simulate(
     """
     if not 0 <= seed < 2**32 or not memory > 0:
         raise InputError("--seed must be between 0 and 2**32 - 1, and --memory above 0")
+    for flag, size in {"--rounds": rounds, "--runs": runs, "--repeats": repeats}.items():
+        at_most(flag, size)
+    at_most("--rounds times --runs times --repeats", rounds * runs * repeats)
     is_file = Path(problem).suffix and ":" not in Path(problem).name
     content = read_json(problem, "problem file") if is_file else None
     with progress("Finding the optimum") as tell:

@@ -24,26 +24,35 @@ def write_archive(path: str | Path, kind: str, version: int, header: dict[str, A
 
 def read_archive(path: str | Path, kind: str, newest: int) -> tuple[dict[str, Any], Arrays]:
     content = Path(path).read_bytes()  # in one read, so that a writer's rename cannot mix two versions
-    damaged = InputError(
-        f"{path} is corrupt or is not an ssem-jax {kind} file; it was left as it is, so restore a copy"
-    )
     try:
-        metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
+        end = 8 + int.from_bytes(content[:8], "little")
+        layout = dict(json.loads(content[8:end]))
+        metadata = layout.pop("__metadata__")
         found, version = metadata["format"], int(metadata["version"])
-        arrays = safetensors.numpy.load(content)
+        # safetensors refuses a header past 100 MB, which an old live agent may have, so it gets the layout alone.
+        text = json.dumps(layout).encode()
+        arrays = safetensors.numpy.load(b"".join([len(text).to_bytes(8, "little"), text, memoryview(content)[end:]]))
     except (ValueError, KeyError, TypeError, safetensors.SafetensorError):
-        raise damaged from None
-    if found == f"ssem-jax {kind}" and version > newest:
+        raise damaged(path, kind) from None
+    if found != f"ssem-jax {kind}":
+        raise damaged(path, kind)
+    check_version(path, kind, version, newest)
+    if metadata.get("sha256") != _digest(metadata.get("header", ""), arrays):
+        raise damaged(path, kind)
+    return json.loads(metadata["header"]), arrays
+
+
+def damaged(path: str | Path, kind: str) -> InputError:
+    return InputError(f"{path} is corrupt or is not an ssem-jax {kind} file; it was left as it is, so restore a copy")
+
+
+def check_version(path: str | Path, kind: str, version: int, newest: int) -> None:
+    if version > newest:
         raise InputError(
             f"{path} is a version {version} {kind} file, and this ssem-jax reads up to {newest}; upgrade it"
         )
-    if (
-        found != f"ssem-jax {kind}"
-        or version < 1
-        or metadata.get("sha256") != _digest(metadata.get("header", ""), arrays)
-    ):
-        raise damaged
-    return json.loads(metadata["header"]), arrays
+    if version < 1:
+        raise damaged(path, kind)
 
 
 def _digest(header: str, arrays: Arrays) -> str:

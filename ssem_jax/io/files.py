@@ -5,6 +5,8 @@ import math
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,19 @@ from ssem_jax.errors import InputError
 
 
 def write_atomically(path: str | Path, content: bytes) -> None:
-    """After a kill or a full disk, `path` holds its old content or all of the new."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """A new file to fill. After a kill or a full disk, `path` holds its old content or all of the new."""
     path = Path(path).resolve()
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with temporary.open("xb") as file:
-            file.write(content)
-            file.flush()
+        temporary.touch(exist_ok=False)
+        yield temporary
+        with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, temporary)

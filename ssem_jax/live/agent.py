@@ -1,36 +1,41 @@
 """`LiveAgent`."""
 
 import glob
+import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 from filelock import FileLock, Timeout
 
-from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.checks import as_float
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
-from ssem_jax.live.journal import Journal
-from ssem_jax.live.settings import Settings
+from ssem_jax.io.live_file import WAIT_SECONDS, LiveFile, new_live_file, open_live_file, suggestion_entry
+from ssem_jax.live.delivery import Change, Delivery, retracted
+from ssem_jax.live.settings import Settings, numbers_by_name
 from ssem_jax.live.snapshot import SELECT, Seed, Snapshot, stream
+from ssem_jax.live.status import describe, recommendation, set_aside, set_aside_lines
 from ssem_jax.protocols.agent import Agent
 
 if TYPE_CHECKING:
     from ssem_jax.io.logs import Log
 
-_LOCK_SECONDS = 600
 _ATTEMPTS = 8
 
 
 class LiveAgent:
-    """An agent whose whole state is the file at `path`. Every call reads it anew, so processes can share it."""
+    """An agent whose whole state is the file at `path`. Every call reads it anew, so processes can share it.
+
+    A name may be anything that prints as one, and a pandas Series serves for any mapping. A call that sets a cell
+    aside names it in a `UserWarning`. [Live use](live.md) has the method and the guarantees.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -44,46 +49,39 @@ class LiveAgent:
         choose: int | None = None,
         log: "Log | None" = None,
         **settings: Any,
-    ) -> "LiveAgent":
-        """Start a new file, warm from `log` if one is given. The manual lists the `settings`."""
+    ) -> Self:
+        """Start a new file, warm from `log` if one is given. The manual lists the `settings`.
+
+        Returns:
+            The agent of that file.
+        """
         live = cls(path)
         if isinstance(nodes, str):
             raise InputError("nodes must be a list of names, not one text")
-        setup = Settings(list(nodes or (() if log is None else log.nodes)), choose, **settings)
-        rounds = Journal.blank((), len(setup.nodes)) if log is None else _journal_of(log, setup, None)
+        names = [] if nodes is None else list(nodes)
+        setup = Settings.given(names or (() if log is None else log.nodes), choose, **settings)
+        delivery = None if log is None else Delivery.of_log(setup, log, None)
         setup.build()  # bad settings fail here, before a lock file is left behind
-        with live._locked():
+        with live._locked(), new_live_file(live.path) as file:
             if live.path.exists():
                 raise InputError(f"{path} exists already and was left as it is; choose another path or remove it")
-            live._write(Snapshot.replayed(setup, rounds))
+            file.header["settings"] = asdict(setup)
+            live._apply(file, setup, _no_change(file) if delivery is None else delivery.observed(file))
         return live
 
     def suggest(
         self, *, unavailable: Iterable[str] = (), context: Mapping[str, float] | None = None, round: object = None
     ) -> list[str]:
-        """The nodes to select next. It changes nothing, so asking twice gives the same answer.
+        """Choose the next round's nodes. It changes nothing, so asking twice gives the same answer.
 
         Name the `round` to get a fresh draw for each of several rounds whose outcomes are still to come.
-        """
-        return self._suggestion(Snapshot.read(self.path), unavailable, context, round)
 
-    def _suggestion(
-        self,
-        now: Snapshot,
-        unavailable: Iterable[str] = (),
-        context: Mapping[str, float] | None = None,
-        round: object = None,
-    ) -> list[str]:
-        settings = now.settings
-        place = [len(now.journal), *([] if round is None else [zlib.crc32(str(round).encode())])]
-        available = ~settings.mask(unavailable) & ~settings.mask(settings.retired)
-        offsets = None if context is None else as_float(settings.vector("the context", context, 0.0))
-        for attempt in range(_ATTEMPTS):
-            draw = np.uint32(settings.seed), np.array([*place, attempt], np.uint32)
-            x, ok = _select(now.agent, *draw, now.state, offsets, available)
-            if ok:
-                return list(compress(settings.nodes, np.asarray(x)))
-        raise InputError(f"the model in {self.path} has no solution, so nothing can be scored; observe more rounds")
+        Returns:
+            The names of the nodes to select.
+        """
+        with open_live_file(self.path) as file:
+            now = Snapshot.of(file)
+        return self._suggestion(now, unavailable, context, round)
 
     def observe(
         self,
@@ -94,20 +92,34 @@ class LiveAgent:
         selected: Iterable[str] | None = None,
         context: Mapping[str, float] | None = None,
     ) -> bool:
-        """Learn from one round, and say whether it was new. `selected` defaults to the nodes that `z` names."""
+        """Learn from one round, or fill its gaps. `selected` defaults to the nodes that `z` names.
 
-        def rounds(settings: Settings) -> Journal:
-            x = settings.mask(z if selected is None else selected)
-            if selected is None and settings.question == "fix":
-                x = ~x
-            values = [settings.vector("z", z, np.nan), settings.vector("y", y, np.nan)]
-            return Journal((str(round),), x[None], *(v[None] for v in [*values, _context(settings, context)]))
-
-        return self._teach(rounds) > 0
+        Returns:
+            Whether the round was new.
+        """
+        return self._change(lambda file, s: Delivery.of_round(s, round, z, y, selected, context).observed(file)).new > 0
 
     def observe_log(self, log: "Log", *, context: Mapping[str, float] | None = None) -> int:
-        """Learn from a log, and say how many of its rounds were new."""
-        return self._teach(lambda settings: _journal_of(log, settings, context))
+        """Learn from a log's new rounds, and fill the gaps of its others.
+
+        Returns:
+            How many of its rounds were new.
+        """
+        return self._change(lambda file, settings: _delivery(file, settings, log, context).observed(file)).new
+
+    def correct(self, log: "Log", *, context: Mapping[str, float] | None = None, trust: bool = False) -> int:
+        """Put the values of `log` in place of the stored ones, and learn again. Those that it leaves out stay.
+
+        With `trust`, its values are never set aside as outliers.
+
+        Returns:
+            How many rounds changed.
+        """
+        return self._change(lambda file, s: _delivery(file, s, log, context).corrected(file, trusted=trust)).amended
+
+    def retract(self, *rounds: object) -> None:
+        """Take rounds back, as if they had never been observed."""
+        self._change(lambda file, settings: retracted(file, [*map(str, rounds)], keep_places=settings.lags > 0))
 
     def add(
         self,
@@ -117,77 +129,90 @@ class LiveAgent:
         costs: Mapping[str, float] | None = None,
     ) -> None:
         """Add new nodes, or bring retired ones back."""
-        nodes = [nodes] if isinstance(nodes, str) else nodes
-        with self._locked():
-            now = Snapshot.read(self.path)
-            back = [name for name in nodes if name in now.settings.retired]
-            new = [name for name in nodes if name not in back]
+        with self._editing() as (file, settings):
+            names = settings.spelled(nodes)
             settings = replace(
-                now.settings,
-                nodes=now.settings.nodes + new,
-                retired=[name for name in now.settings.retired if name not in back],
-                weights={**now.settings.weights, **(weights or {})},
-                costs={**now.settings.costs, **(costs or {})},
+                settings,
+                nodes=settings.nodes + [name for name in names if name not in settings.retired],
+                retired=[name for name in settings.retired if name not in names],
+                weights=settings.weights | numbers_by_name("weights", weights),
+                costs=settings.costs | numbers_by_name("costs", costs),
             )
-            self._write(Snapshot.replayed(settings, now.journal.with_nodes(len(new))))
+            file.header["settings"] = asdict(settings)
+            self._apply(file, settings, _no_change(file), afresh=True)
 
     def retire(self, nodes: Sequence[str]) -> None:
         """The nodes are no longer suggested or counted in the payoff. They still explain the rounds they were in."""
-        with self._locked():
-            now = Snapshot.read(self.path)
-            gone = now.settings.mask(nodes) | now.settings.mask(now.settings.retired)
+        with self._editing() as (file, settings):
+            gone = settings.mask(nodes) | settings.mask(settings.retired)
             if gone.all():
                 raise InputError("that would retire every node; keep at least one")
-            self._write(replace(now, settings=replace(now.settings, retired=list(compress(now.settings.nodes, gone)))))
+            self._apply(file, replace(settings, retired=list(compress(settings.nodes, gone))), _no_change(file))
 
     def status(self, *, recommend: bool = True) -> dict[str, Any]:
-        """The rounds so far and each node's figures, with the default agent's best set and likely edges."""
-        now = Snapshot.read(self.path)
-        settings, journal, names = now.settings, now.journal, now.settings.nodes
-        emitted = journal.x != (settings.question == "fix")
-        status: dict[str, Any] = {"agent": settings.agent, "choose": settings.choose, "rounds": len(journal)}
-        status["last_round"] = journal.ids[-1] if len(journal) else None
-        status["nodes"] = {
-            name: {
-                "retired": name in settings.retired,
-                "selected": int(journal.x[:, column].sum()),
-                "mean_z": _mean(journal.z[emitted[:, column], column]),
-                "mean_y": _mean(journal.y[:, column]),
-            }
-            for column, name in enumerate(names)
-        }
-        if recommend and len(journal) and isinstance(now.agent, ComposedAgent) and now.agent.has_posterior:
-            best = jax.device_get(now.agent.recommend(now.state, available=~settings.mask(settings.retired)))  # type: ignore[arg-type]
-            figures = {name: float(getattr(best, name)) for name in ("value", "low", "high", "probability_best")}
-            if np.isfinite(list(figures.values())).all():
-                status["best"] = {"nodes": list(compress(names, best.x)), **figures}
-            status["edges"] = [
-                {
-                    "from": names[source],
-                    "to": names[target],
-                    "probability": float(best.edge_probability[target, source]),
-                }
-                for target, source in np.argwhere(best.edge_probability > 0.5)
-            ]
-        return status
+        """Check the whole file, and describe it.
 
-    def _teach(self, rounds: Callable[[Settings], Journal]) -> int:
-        with self._locked():
-            before = Snapshot.read(self.path)
-            after = before.taught(rounds(before.settings))
-            if len(after.journal) > len(before.journal):
-                self._write(after)
-        return len(after.journal) - len(before.journal)
+        Returns:
+            `rounds`, `last_round`, each of the `nodes`' figures, and the cells that were `set_aside`. With `recommend`,
+                the default agent adds its `best` set and its likely `edges`.
+        """
+        with open_live_file(self.path) as file:
+            file.check(0, len(file))
+            now = Snapshot.of(file)
+            journal = file.rounds(0, now.first) + now.rounds
+        return describe(now.settings, journal) | (recommendation(now) if recommend else {})
 
-    def _write(self, now: Snapshot) -> None:
-        now.write(self.path)
+    def _suggestion(
+        self,
+        now: Snapshot,
+        unavailable: Iterable[str] = (),
+        context: Mapping[str, float] | None = None,
+        round: object = None,
+    ) -> list[str]:
+        settings = now.settings
+        place = [len(now), *([] if round is None else [zlib.crc32(str(round).encode())])]
+        available = ~settings.mask(unavailable) & ~settings.mask(settings.retired)
+        offsets = None if context is None else as_float(settings.vector("the context", context, 0.0))
+        for attempt in range(_ATTEMPTS):
+            draw = np.uint32(settings.seed), np.array([*place, attempt], np.uint32)
+            x, ok = _select(now.agent, *draw, now.state, offsets, available)
+            if ok:
+                return list(compress(settings.nodes, np.asarray(x)))
+        raise InputError(f"the model in {self.path} has no solution, so nothing can be scored; observe more rounds")
+
+    def _change(self, plan: Callable[[LiveFile, Settings], Change]) -> Change:
+        with self._editing() as (file, settings):
+            change = plan(file, settings)
+            if change.new or change.amended:
+                self._apply(file, settings, change)
+        return change
+
+    def _apply(self, file: LiveFile, settings: Settings, change: Change, *, afresh: bool = False) -> None:
+        now = Snapshot.revised(file, settings, change.first, change.rounds, afresh=afresh)
+        header = {"settings": asdict(settings), **suggestion_entry(self._prepared_suggestion(now))}
+        known = {tuple(cell.values()) for cell in set_aside(settings, now.replaced)}
+        file.store(header, now.first, now.rounds, now.states)
+        cells = [cell for cell in set_aside(settings, now.rounds) if tuple(cell.values()) not in known]
+        self._report(change, [*change.notes, *set_aside_lines(cells)])
+
+    def _prepared_suggestion(self, now: Snapshot) -> list[str] | None:
+        return None
+
+    def _report(self, change: Change, lines: list[str]) -> None:
+        if lines:
+            warnings.warn("\n".join(lines), stacklevel=5)
+
+    @contextmanager
+    def _editing(self) -> Iterator[tuple[LiveFile, Settings]]:
+        with self._locked(), open_live_file(self.path) as file:
+            yield file, Settings(**file.header["settings"])
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
         """The system releases this lock when its holder dies, so a kill leaves nothing to clear by hand."""
         path = self.path.resolve()
         try:
-            with FileLock(f"{path}.lock", timeout=_LOCK_SECONDS):
+            with FileLock(f"{path}.lock", timeout=WAIT_SECONDS):
                 for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.tmp"):
                     leftover.unlink()
                 yield
@@ -202,22 +227,9 @@ def _select(agent: Agent, seed: Seed, place: Any, state: Any, context: Any, avai
     return decision.x, decision.ok
 
 
-def _journal_of(log: "Log", settings: Settings, context: Mapping[str, float] | None) -> Journal:
-    if log.z is None:
-        raise InputError("a live agent needs z, what each selected node put in; `ssem analyze` takes logs without it")
-    columns = [settings.column(name) for name in log.nodes]
-    rounds = Journal.blank([str(name) for name in log.rounds], len(settings.nodes))
-    rounds.z[:, columns], rounds.y[:, columns], rounds.context[:] = log.z, log.y, _context(settings, context)
-    if log.has_selected:
-        rounds.x[:, columns] = log.selected
-    elif settings.question == "source":  # every node put its signal in
-        rounds.x[:] = ~settings.mask(settings.retired) | ~np.isnan(rounds.z)
-    return rounds
+def _no_change(file: LiveFile) -> Change:
+    return Change(len(file), file.rounds(0, 0))
 
 
-def _context(settings: Settings, context: Mapping[str, float] | None) -> np.ndarray:
-    return settings.vector("the context", context or {}, 0.0)
-
-
-def _mean(values: np.ndarray) -> float | None:
-    return None if np.isnan(values).all() else float(np.nanmean(values))
+def _delivery(file: LiveFile, settings: Settings, log: "Log", context: Mapping[str, float] | None) -> Delivery:
+    return Delivery.of_log(settings, log, context, migrated=file.header["migrated"] > 0)

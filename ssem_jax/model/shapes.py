@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ssem_jax.control import lanes
-from ssem_jax.errors import unknown
+from ssem_jax.errors import InputError, unknown
 
 Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
 
@@ -94,7 +94,7 @@ def as_shape(shape: str | Shape | Elementwise) -> Shape:
 def is_built_in(shape: Shape) -> bool:
     try:
         return as_shape(shape.name) == shape
-    except ValueError:
+    except InputError:
         return False
 
 

@@ -1,7 +1,9 @@
 """A world to play in: true models, noise, and the way that feedback reaches the agent."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, TypeVar, Unpack
 
 import equinox as eqx
@@ -19,10 +21,12 @@ from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.sem import Outcome
 from ssem_jax.model.signals import normal_quantile
+from ssem_jax.names import joined
 from ssem_jax.protocols.task import Task, Told
 from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment, Played
 from ssem_jax.simulation.oracle import Oracle, consult, true_score
+from ssem_jax.simulation.stability import UnstableLoopWarning, instability
 
 Result = TypeVar("Result")
 
@@ -92,9 +96,9 @@ class Problem(Environment):
         self.contexts = None if contexts is None else floats("contexts", contexts)
         self.visible = None if visible is None else floats("visible", visible, shape=(nodes,), least=0, most=1)
         self.delay, self.shuffled = whole("delay", delay, least=0), shuffled
-        self.names = tuple(names or (f"n{index}" for index in range(nodes)))
+        self.names = _names(names) or tuple(f"n{index}" for index in range(nodes))
         own_arms = self.names if model.wiring.routing is None else (f"a{index}" for index in range(arms))
-        self.arm_names = tuple(arm_names or own_arms)
+        self.arm_names = _names(arm_names) or tuple(own_arms)
         self._check()
         self.oracles = self._consult() if oracle else ()
 
@@ -218,8 +222,11 @@ class Problem(Environment):
         for oracle in oracles:
             if not is_traced(oracle) and not np.isfinite(oracle.best).all():
                 x = np.asarray(oracle.best_x)[np.argmin(np.isfinite(oracle.best))]
-                chosen = "+".join(name for name, on in zip(self.arm_names, x, strict=True) if on) or "nothing"
+                chosen = joined(compress(self.arm_names, x), "+") or "nothing"
                 raise InputError(f"the SEM is singular or has no solution when {chosen} is selected; weaken its loops")
+        for model in () if is_traced(oracles) else self.models:
+            if fault := instability(model, self.task.limits, self.arm_names):
+                warnings.warn(fault, UnstableLoopWarning, stacklevel=3)
         return oracles
 
     def _check(self) -> None:
@@ -238,3 +245,7 @@ class Problem(Environment):
             raise InputError("feedback can only be out of order if it is late: give a delay")
         if self.shuffled and self.task.wiring.lags:
             raise InputError("lags are learned from consecutive rounds, so feedback cannot come out of order")
+
+
+def _names(names: Sequence[str] | None) -> tuple[str, ...]:
+    return () if names is None else tuple(map(str, names))

@@ -1,57 +1,22 @@
-import errno
 import json
-import os
 import shutil
-import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
-import polars as pl
+import pandas as pd
 import pytest
+from live_rounds import NODES, as_log, assert_same_state, outcome, simple_agent
 
 from ssem_jax.cli import main
 from ssem_jax.io import live_file
-from ssem_jax.io.archive import read_archive, write_archive
 from ssem_jax.io.live_file import stored_suggestion
 from ssem_jax.io.logs import read_log
 from ssem_jax.live import LiveAgent
 
-NODES = ["a", "b", "c"]
-
-
-def outcome(round, selected, nodes=NODES):
-    """a has the weakest signal, but passes twice that on to b."""
-    rng = np.random.default_rng(round)
-    signals = dict(zip("abcd", rng.normal([1, 2, 1.5, 9], 0.1), strict=True))
-    z = {name: signals[name] for name in selected}
-    y = {name: z.get(name, 0) + (name == "b") * 2 * z.get("a", 0) + rng.normal(0, 0.01) for name in nodes}
-    return {"z": z, "y": y}
-
-
-def as_log(rounds):
-    rows = [
-        {"round": round, "node": name, "z": seen["z"].get(name, 0.0), "y": y, "selected": name in seen["z"]}
-        for round, seen in rounds.items()
-        for name, y in seen["y"].items()
-    ]
-    return pl.DataFrame(rows)
-
-
-def python(code, *arguments):
-    return subprocess.Popen(
-        [sys.executable, "-c", f"import sys\nfrom ssem_jax.live import LiveAgent\n{code}", *arguments]
-    )
-
 
 @pytest.fixture
 def simple(tmp_path):
-    """The file's guarantees do not depend on the agent, and this one compiles at once."""
-    live = LiveAgent.create(tmp_path / "state", NODES, choose=1, agent="cucb:scale=0")
-    for round, name in enumerate(NODES):
-        live.observe(round, **outcome(round, [name]))
-    return live
+    return simple_agent(tmp_path / "state")
 
 
 def test_the_default_agent_learns_and_a_warm_start_equals_never_stopping(tmp_path, capsys):
@@ -67,9 +32,7 @@ def test_the_default_agent_learns_and_a_warm_start_equals_never_stopping(tmp_pat
     as_log(rounds).write_csv(tmp_path / "log.csv")
     warm = tmp_path / "warm"
     assert main(f"init {warm} --choose 1 --seed 4 --agent default:memory=32 --log {tmp_path / 'log.csv'}".split()) == 0
-    ours, theirs = (read_archive(path, "live agent", 1)[1] for path in (live.path, warm))
-    for name in ours:
-        np.testing.assert_array_equal(ours[name], theirs[name], err_msg=name)
+    assert_same_state(live.path, warm)
 
     capsys.readouterr()
     assert main(["suggest", str(warm)]) == 0
@@ -127,45 +90,32 @@ def test_nodes_keep_their_own_figures_as_others_come_and_go(simple):
     assert simple.suggest(unavailable=["d"]) == ["b"]
 
 
-def test_a_corrupt_file_is_named_and_left_alone(simple):
-    good = simple.path.read_bytes()
-    for damaged in (b"", good[:-5], good[:-1] + bytes([good[-1] ^ 1]), good.replace(b'choose\\": 1', b'choose\\": 2')):
-        simple.path.write_bytes(damaged)
-        with pytest.raises(ValueError, match="state is corrupt"):
-            simple.observe(9, **outcome(9, ["a"]))
-        assert simple.path.read_bytes() == damaged
-
-
-def test_a_state_of_another_layout_is_rebuilt_and_a_newer_version_refused(simple):
-    header, arrays = read_archive(simple.path, "live agent", 1)
-    write_archive(simple.path, "live agent", 1, header, {k: v for k, v in arrays.items() if not k.startswith(".")})
-    assert simple.suggest() == ["b"]
-    write_archive(simple.path, "live agent", 2, header, arrays)
-    with pytest.raises(ValueError, match="version 2"):
-        simple.suggest()
-
-
-def test_a_full_disk_loses_nothing(simple, monkeypatch):
-    def full(descriptor):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    before = simple.path.read_bytes()
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="No space left"):
-        simple.observe(9, **outcome(9, ["a"]))
-    assert simple.path.read_bytes() == before
-    assert not list(simple.path.parent.glob("*.tmp"))
-
-
-def test_a_kill_in_mid_write_and_two_writers_lose_nothing(simple):
-    killed = python(
-        "import os, signal\nos.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)\n"
-        "LiveAgent(sys.argv[1]).observe('lost', z={'a': 1}, y={'a': 1})",
-        simple.path,
+def test_numpy_and_pandas_serve_as_pythons_own_values(tmp_path):
+    numbers = {"choose": np.int64(1), "seed": np.int32(3), "budget": np.float32(2), "lags": np.int64(0)}
+    tables = {"weights": pd.Series([1, 5, 1], [10, 20, 30]), "costs": {np.int64(10): np.float32(2)}}
+    live = LiveAgent.create(tmp_path / "ours", pd.Index([10, 20, 30]), agent="cucb", **numbers, **tables)
+    plain = {"choose": 1, "seed": 3, "budget": 2, "weights": {"20": 5}, "costs": {"10": 2}}
+    other = LiveAgent.create(tmp_path / "theirs", ["10", "20", "30"], agent="cucb", **plain)
+    live.observe(
+        np.int64(7), z=pd.Series({20: 1.5}), y=pd.Series([0, 1.5, np.nan], [10, 20, 30]), selected=np.array([20])
     )
-    assert killed.wait(timeout=120) == -signal.SIGKILL
-    assert simple.status()["rounds"] == 3
-    code = "for n in range(15): LiveAgent(sys.argv[1]).observe(f'{sys.argv[2]}{n}', z={'a': 1}, y={'a': 1})"
-    assert [writer.wait(timeout=120) for writer in [python(code, simple.path, name) for name in "xy"]] == [0, 0]
-    assert simple.status()["rounds"] == 33
-    assert not list(simple.path.parent.glob(".*.tmp"))
+    other.observe("7", z={"20": 1.5}, y={"10": 0, "20": 1.5, "30": None})
+    assert live.status() == other.status()
+    assert live.suggest(unavailable=np.array([10])) == other.suggest(unavailable=["10"]) == ["30"]
+    live.add(np.array([40]), weights=pd.Series({40: np.float32(2)}))
+    live.retire(pd.Index([10, 30]))
+    assert live.suggest() == ["40"]
+
+
+def test_ids_and_names_are_text(tmp_path, capsys):
+    state, log = str(tmp_path / "state"), tmp_path / "log.csv"
+    assert main(["init", state, "--nodes", '"Frankfurt, Main",1.0,1', "--choose", "1", "--agent", "cucb"]) == 0
+    assert 'Nodes: "Frankfurt, Main", 1.0, 1' in capsys.readouterr().out
+    for ids, new in [(["007"], 1), (["007", "x8"], 1), (["7", "2024.1"], 2), (["2024.10", "2024.1"], 1)]:
+        log.write_text("round,node,z,y\n" + "".join(f"{id_},1.0,1,1\n" for id_ in ids))
+        assert main(["observe", state, str(log)]) == 0
+        assert f"New rounds: {new}." in capsys.readouterr().out
+    assert [node["mean_y"] for node in LiveAgent(state).status()["nodes"].values()] == [None, 1, None]
+    for names in ("Frankfurt, Main,1", '1,"Frankfurt, Main"'):
+        assert main(["suggest", state, "--unavailable", names]) == 0
+        assert capsys.readouterr().out == "1.0\n"

@@ -26,7 +26,7 @@ def identify_rounds(
     if seconds is None and not dated:
         if numbers.count() > len(text) / 2:
             labels.refuse(~text.str.contains(r"\d"), "is not a number, as the other rounds are; correct it")
-        if numbers.null_count() == 0:
+        if numbers.null_count() == 0 and not _are_dotted_pairs(text):
             return _in_order(text, numbers, findings)
         are_times = ~parse_times(labels, dates)["unread"] & numbers.is_null()
         if are_times.sum() < len(text) / 2 or text.filter(~are_times).str.contains(_NAME).any():
@@ -59,6 +59,12 @@ def _as_numbers(text: pl.Series) -> pl.Series:
         digits = text.str.replace_all(r"\D", "")
     whole = digits.cast(pl.Int128, strict=False)  # long ids lose digits as floats
     return whole if whole.null_count() == 0 else digits.cast(pl.Float64, strict=False)
+
+
+def _are_dotted_pairs(text: pl.Series) -> bool:
+    """Such as 2024.9 and 2024.10: no program writes decimals with a final zero beside shorter ones."""
+    second = text.str.extract(r"^\d+\.(\d+)$")
+    return not second.null_count() and second.str.len_chars().n_unique() > 1 and second.str.contains(r"[1-9]0$").any()
 
 
 def _in_order(ids: pl.Series, keys: pl.Series, findings: Findings) -> tuple[pl.Series, pl.Series, pl.DataFrame]:

@@ -1,6 +1,8 @@
 """From the JSON of a problem file to a problem."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,29 +11,15 @@ import numpy as np
 
 from ssem_jax.checks import floats
 from ssem_jax.errors import InputError, unknown
-from ssem_jax.io.problem_file.fields import VERSION, Fields
+from ssem_jax.io.problem_file import schema
 from ssem_jax.model import Basis, Graph, Model, Payoff, Signals, Wiring, basis, scaled, signals
 from ssem_jax.model.shapes import as_shape
 from ssem_jax.protocols.expert import Expert
 from ssem_jax.protocols.task import Told
 from ssem_jax.simulation.problem import Problem
+from ssem_jax.sizes import at_most
 
 WIRING_FLAGS = ("gains", "offsets", "inside", "masking", "removing", "payoff_node")
-_MODEL = ("nodes", "arms", "edges", "rounds", "payoff_intercept")
-_TOP = (
-    *("version", "choose", "budget", "doses", "basis", "basis_norm", "values", "drift", "expert", "noise"),
-    *("wiring", "payoff", "contexts", "feedback", "changes", *_MODEL),
-)
-_ARM = ("name", "signal", "cost", "strength", "selectable")
-_NODE = (*_ARM, "weight", "intercept")
-_EDGE = ("from", "from_signal", "lag", "to", "to_payoff", "kind", "weight", "shift", "scale", "low", "high")
-_LAWS = {
-    "normal": ("mean", "sd", "low", "high"),
-    "uniform": ("low", "high"),
-    "arcsine": ("mean", "sd", "low", "high"),
-    "discrete": ("values", "probabilities", "probs", "weights"),
-    "empirical": ("values", "samples"),
-}
 
 
 @dataclass(frozen=True)
@@ -46,50 +34,43 @@ class _Frame:
 
 
 def problem_from_dict(content: Any, *, oracle: bool = True) -> Problem:
-    version = content.get("version") if isinstance(content, dict) else None
-    if isinstance(version, int) and version > VERSION:
-        raise InputError(f"this is a version {version} file, and this ssem-jax reads up to {VERSION}; upgrade it")
-    top = Fields(content, "", _TOP)
-    if top.whole("version") != VERSION:
-        raise InputError(f"version must be {VERSION}, not {version}")
-    nodes, arms = _nodes_and_arms(top)
-    names, arm_names = _names(nodes, "node"), _names(arms, "arm")
-    noise, late = top.part("noise", ("z", "y", "model")), top.part("feedback", ("delay", "shuffled", "visible"))
-    model_noise = noise.numbers("model", 0.0)
-    frame = _Frame(
-        names,
-        arm_names,
-        _wiring(top, nodes, arms, names),
-        _payoff(top, nodes),
-        model_noise if np.any(model_noise) else None,
-    )
-    model = latest = _model(top, frame, None)
+    file = schema.checked(content)
+    arms = file.nodes if file.arms is None else file.arms
+    names, arm_names = _names(file.nodes, "node"), _names(arms, "arm")
+    if file.choose is None and file.budget is None:
+        raise InputError("choose is missing; give a whole number, or a budget")
+    at_most("delay", file.feedback.delay)
+    payoff = Payoff(weights=_column(file.nodes, "weight", 1.0), minimise=file.payoff.minimise, risk=file.payoff.risk)
+    noise = file.noise.model if np.any(file.noise.model) else None
+    frame = _Frame(names, arm_names, _wiring(file, arms, names), payoff, noise)
+    model = latest = _model(file, frame, None)
     changes: dict[int, Model] = {}
-    for change in sorted(top.parts("changes", ("round", *_MODEL)), key=lambda change: change.whole("round")):
-        if change.whole("round") in changes:
-            raise InputError(f"{change.where}: two changes name the same round; merge them")
-        latest = changes[change.whole("round")] = _model(change, frame, latest)
-    functions = _basis(top)
+    for index, change in sorted(enumerate(file.changes), key=lambda each: each[1].round):
+        with _at(f"changes[{index}]"):
+            if change.round in changes:
+                raise InputError("two changes name the same round; merge them")
+            latest = changes[change.round] = _model(change, frame, latest)
+    functions = _basis(file)
     told = Told(
         basis=functions,
-        expert=_expert(top, names, functions),
-        drift=top.text("drift", None),
-        costs=_column(arms, "cost", 1.0) if "budget" in top else None,
-        budget=top.number("budget", None),
-        selectable=[arm.flag("selectable", True) for arm in arms] if any("selectable" in a for a in arms) else None,
-        doses=top.flag("doses"),
-        values=top.numbers("values", None),
+        expert=_expert(file.expert, names, functions),
+        drift=file.drift,
+        costs=None if file.budget is None else _column(arms, "cost", 1.0),
+        budget=file.budget,
+        selectable=_column(arms, "selectable", True),
+        doses=file.doses,
+        values=_array("values", file.values),
     )
     return Problem(
         model,
-        choose=top.whole("choose", None) if "budget" in top else top.whole("choose"),
-        noise_z=noise.numbers("z", 0.0),
-        noise_y=noise.numbers("y", 0.0),
+        choose=file.choose,
+        noise_z=file.noise.z,
+        noise_y=file.noise.y,
         changes=changes,
-        contexts=top.numbers("contexts", None),
-        visible=late.numbers("visible", None),
-        delay=late.whole("delay", 0),
-        shuffled=late.flag("shuffled"),
+        contexts=_array("contexts", file.contexts),
+        visible=file.feedback.visible,
+        delay=file.feedback.delay,
+        shuffled=file.feedback.shuffled,
         names=names,
         arm_names=arm_names,
         oracle=oracle,
@@ -97,15 +78,38 @@ def problem_from_dict(content: Any, *, oracle: bool = True) -> Problem:
     )
 
 
-def _nodes_and_arms(top: Fields) -> tuple[list[Fields], list[Fields]]:
-    nodes = top.parts("nodes", ("name", "weight", "intercept") if "arms" in top else _NODE)
-    return nodes, top.parts("arms", (*_ARM, "feeds")) if "arms" in top else nodes
+@contextmanager
+def _at(where: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
-def _names(entries: list[Fields], what: str) -> list[str]:
-    names = [entry.text("name") for entry in entries]
+def _place(where: str, name: str | None, names: Sequence[str], what: str = "node") -> int:
+    if name is None:
+        raise InputError(f"{where} is missing; name a {what}")
+    if name not in names:
+        raise InputError(f"{where}: {unknown(what, name, names)}")
+    return names.index(name)
+
+
+def _array(where: str, rows: Any) -> Any:
+    try:
+        return None if rows is None else np.asarray(rows, float)
+    except ValueError:
+        raise InputError(f"{where} has rows of different lengths") from None
+
+
+def _given(*values: Any) -> Any:
+    return next((value for value in values if value is not None), None)
+
+
+def _names(entries: Sequence[schema.Selectable], what: str) -> list[str]:
+    names = [entry.name for entry in entries]
     if not names:
         raise InputError(f'there are no {what}s; list them under "{what}s"')
+    at_most(f"the number of {what}s", len(names))
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} {what}s are named {name!r}; give each a name of its own")
@@ -114,160 +118,156 @@ def _names(entries: list[Fields], what: str) -> list[str]:
     return names
 
 
-def _column(entries: list[Fields], name: str, default: float) -> list[float] | None:
-    return [entry.number(name, default) for entry in entries] if any(name in entry for entry in entries) else None
+def _column(entries: Sequence[schema.Selectable], name: str, default: float) -> list[float] | None:
+    values = [getattr(entry, name) for entry in entries]
+    return None if _given(*values) is None else [_given(value, default) for value in values]
 
 
-def _wiring(top: Fields, nodes: list[Fields], arms: list[Fields], names: list[str]) -> Wiring:
+def _wiring(file: schema.ProblemFile, arms: Sequence[schema.Selectable], names: list[str]) -> Wiring:
     """What the edges and intercepts imply need not be stated."""
-    stated, edges = top.part("wiring", (*WIRING_FLAGS, "lags")), top.parts("edges", _EDGE)
+    edges = file.edges or []
     implied = {
-        "gains": any("from_signal" in edge for edge in edges),
-        "offsets": any(node.number("intercept", 0) for node in nodes),
-        "payoff_node": any(edge.flag("to_payoff") for edge in edges),
+        "gains": any(edge.from_signal is not None for edge in edges),
+        "offsets": any(node.intercept for node in file.nodes),
+        "payoff_node": any(edge.to_payoff for edge in edges),
     }
-    routing = None
-    if "arms" in top:
-        feeds = [arm.part("feeds", names) for arm in arms]
-        routing = [[fed.number(name, 0.0) for fed in feeds] for name in names]
+    routing = None if file.arms is None else np.zeros((len(names), len(file.arms)))
+    for index, arm in enumerate(file.arms or ()):
+        for name, share in arm.feeds.items():
+            routing[_place(f"arms[{index}].feeds", name, names), index] = share  # type: ignore[index]
+    lags = _given(file.wiring.lags, max([0, *(edge.lag for edge in edges)]))
+    at_most("lags", lags)
     return Wiring(
         strength=_column(arms, "strength", 0.0),
         routing=routing,
-        lags=stated.whole("lags", max((edge.whole("lag", 0) for edge in edges), default=0)),
-        **{flag: stated.flag(flag, implied.get(flag, False)) for flag in WIRING_FLAGS},
+        lags=lags,
+        **{flag: _given(getattr(file.wiring, flag), implied.get(flag, False)) for flag in WIRING_FLAGS},
     )
 
 
-def _payoff(top: Fields, nodes: list[Fields]) -> Payoff:
-    payoff = top.part("payoff", ("minimise", "risk"))
-    return Payoff(
-        weights=_column(nodes, "weight", 1.0), minimise=payoff.flag("minimise"), risk=payoff.number("risk", None)
-    )
-
-
-def _model(part: Fields, frame: _Frame, before: Model | None) -> Model:
+def _model(part: schema.Phase, frame: _Frame, before: Model | None) -> Model:
     """A change keeps what it leaves out."""
-    nodes, arms = _nodes_and_arms(part)
-    arms = arms if frame.wiring.routing is None or "arms" in part else []
-    for entries, names in [(nodes, frame.names), (arms, frame.arm_names)]:
-        if entries and [entry.text("name") for entry in entries] != names:
-            raise InputError(f"{part.where} must list the same names, in the same order, as the start")
+    arms = part.nodes if part.arms is None and frame.wiring.routing is None else part.arms or []
+    for name in () if part.arms is None else ("signal", "cost", "strength", "selectable"):
+        if _column(part.nodes, name, 0) is not None:
+            raise InputError(f'a node has a {name}, which belongs to an arm where there are "arms"; move it')
+    for entries, names in ((part.nodes, frame.names), (arms, frame.arm_names)):
+        if entries and [entry.name for entry in entries] != names:
+            raise InputError("it must list the same names, in the same order, as the start")
     intercept = (
         np.zeros(len(frame.names) + frame.wiring.payoff_node) if before is None else np.array(before.graph.intercept)
     )
-    for index, node in enumerate(nodes):
-        intercept[index] = node.number("intercept", intercept[index])
+    for index, node in enumerate(part.nodes):
+        intercept[index] = _given(node.intercept, intercept[index])
     if frame.wiring.payoff_node:
-        intercept[-1] = part.number("payoff_intercept", intercept[-1])
-    if before is None or "edges" in part:
-        graph = _graph(part.parts("edges", _EDGE), frame, intercept)
+        intercept[-1] = _given(part.payoff_intercept, intercept[-1])
+    if before is None or part.edges is not None:
+        graph = _graph(part.edges or [], frame, intercept)
     else:
         graph = eqx.tree_at(lambda graph: graph.intercept, before.graph, floats("intercept", intercept))
     laws: Signals
-    if "rounds" in part:
-        rows = part.numbers("rounds")
+    if part.rounds is not None:
+        rows = _array("rounds", part.rounds)
         if rows.ndim != 2 or rows.shape[1] != len(frame.arm_names):
-            raise InputError(f"{part.path('rounds')} must be rows of {len(frame.arm_names)} numbers, one per arm")
+            raise InputError(f"rounds must be rows of {len(frame.arm_names)} numbers, one per arm")
         laws = signals.Rounds(rows)
-    elif before is None or any("signal" in arm for arm in arms):
-        laws = signals.join([_law(arm) for arm in arms])
+    elif before is None or any(arm.signal is not None for arm in arms):
+        listed = "nodes" if part.arms is None else "arms"
+        laws = signals.join([_law(f"{listed}[{index}].signal", arm.signal) for index, arm in enumerate(arms)])
     else:
         laws = before.signals
     return Model(graph, laws, noise=frame.noise, wiring=frame.wiring, payoff=frame.payoff)
 
 
-def _graph(edges: list[Fields], frame: _Frame, intercept: Any) -> Graph:
-    ends = [_ends(edge, frame) for edge in edges]
-    kinds = []
-    for edge in edges:
-        with edge.blamed():
-            kinds.append(as_shape(edge.text("kind")))
-            if edge.number("scale", 1.0) <= 0 or edge.number("low", -np.inf) > edge.number("high", np.inf):
+def _graph(edges: list[schema.Edge], frame: _Frame, intercept: Any) -> Graph:
+    ends, kinds = [], []
+    for index, edge in enumerate(edges):
+        ends.append(_ends(f"edges[{index}]", edge, frame))
+        with _at(f"edges[{index}]"):
+            kinds.append(as_shape(edge.kind))
+            if edge.scale <= 0 or edge.low > edge.high:
                 raise InputError("scale must be positive, and low at most high")
-    defaults = {"shift": 0.0, "scale": 1.0, "low": -np.inf, "high": np.inf}
     return Graph.from_terms(
         len(intercept),
         source=[source for source, _ in ends],
         target=[target for _, target in ends],
         kind=kinds,
-        weight=[edge.number("weight") for edge in edges],
         intercept=intercept,
-        **{name: [edge.number(name, default) for edge in edges] for name, default in defaults.items()},
+        **{name: [getattr(edge, name) for edge in edges] for name in ("weight", "shift", "scale", "low", "high")},
     )
 
 
-def _ends(edge: Fields, frame: _Frame) -> tuple[int, int]:
-    wiring, nodes, lag = frame.wiring, len(frame.names), edge.whole("lag", 0)
+def _ends(where: str, edge: schema.Edge, frame: _Frame) -> tuple[int, int]:
+    wiring, nodes, lag = frame.wiring, len(frame.names), edge.lag
     inputs = nodes + wiring.payoff_node
     for used, allowed, option in [
-        ("from_signal" in edge, wiring.gains, '"gains": true'),
-        (edge.flag("to_payoff"), wiring.payoff_node, '"payoff_node": true'),
+        (edge.from_signal is not None, wiring.gains, '"gains": true'),
+        (edge.to_payoff, wiring.payoff_node, '"payoff_node": true'),
         (lag != 0, 0 <= lag <= wiring.lags, f'"lags" of at least {abs(lag)}, and a lag that is not negative'),
     ]:
         if used and not allowed:
-            raise InputError(f"{edge.where} needs the wiring to have {option}")
-    target = nodes if edge.flag("to_payoff") else edge.place("to", frame.names)
-    if "from_signal" in edge:
-        return inputs + edge.place("from_signal", frame.arm_names, "arm"), target
-    source = edge.place("from", frame.names)
+            raise InputError(f"{where} needs the wiring to have {option}")
+    target = nodes if edge.to_payoff else _place(f"{where}.to", edge.to, frame.names)
+    if edge.from_signal is not None:
+        return inputs + _place(f"{where}.from_signal", edge.from_signal, frame.arm_names, "arm"), target
+    source = _place(f"{where}.from", edge.source, frame.names)
     if lag:
         return inputs + wiring.gains * len(frame.arm_names) + (lag - 1) * nodes + source, target
     if source == target:
-        raise InputError(f"{edge.where} runs from {frame.names[source]!r} to itself; remove it")
+        raise InputError(f"{where} runs from {frame.names[source]!r} to itself; remove it")
     return source, target
 
 
-def _law(arm: Fields) -> signals.Laws:
-    name = arm.get("signal", dict, 'a law, such as {"law": "normal", "mean": 0.5, "sd": 0.1}').get("law")
-    if not isinstance(name, str) or name not in _LAWS:
-        raise InputError(f"{arm.path('signal')}: {unknown('law', name, _LAWS)}")
-    law = arm.part("signal", ("law", *_LAWS[name]))
-    with law.blamed():
-        if name == "uniform":
-            return signals.uniform(law.number("low"), law.number("high"))
-        if name == "arcsine" and "mean" not in law and "low" in law:
-            low, high = law.number("low"), law.number("high")
-            return signals.arcsine((low + high) / 2, (high - low) / 8**0.5)
-        if name == "arcsine":
-            return signals.arcsine(law.number("mean"), law.number("sd"))
-        if name == "normal":
-            low, high = law.number("low", -np.inf), law.number("high", np.inf)
-            if low > high:
+def _law(where: str, law: schema.Law | None) -> signals.Laws:
+    if law is None:
+        raise InputError(f'{where} is missing; give a law, such as {{"law": "normal", "mean": 0.5, "sd": 0.1}}')
+    with _at(where):
+        match law:
+            case schema.Normal() if law.low > law.high:
                 raise InputError("low must be at most high")
-            return signals.normal(law.number("mean"), law.number("sd"), low=low, high=high)
-        values = law.numbers("samples" if "samples" in law else "values")
-        chances = next((law.numbers(field) for field in _LAWS["discrete"][1:] if field in law), None)
-        if values.ndim != 1 or (chances is not None and chances.ndim != 1):
-            raise InputError("values and probabilities must be plain lists of numbers")
-        return signals.discrete(values, chances)
+            case schema.Normal():
+                return signals.normal(law.mean, law.sd, low=law.low, high=law.high)
+            case schema.Uniform():
+                return signals.uniform(law.low, law.high)
+            case schema.Arcsine(mean=float(mean), sd=float(sd)):
+                return signals.arcsine(mean, sd)
+            case schema.Arcsine(mean=None, low=float(low), high=float(high)):
+                return signals.arcsine((low + high) / 2, (high - low) / 8**0.5)
+            case schema.Arcsine():
+                raise InputError("give mean and sd, or low and high")
+            case schema.Discrete():
+                return signals.discrete(law.values, _given(law.probabilities, law.probs, law.weights))
+        if not (values := _given(law.samples, law.values)):
+            raise InputError("values is missing; give a list of numbers")
+        return signals.discrete(values)
 
 
-def _basis(top: Fields) -> Basis | None:
+def _basis(file: schema.ProblemFile) -> Basis | None:
     parts = []
-    for index, item in enumerate(top.get("basis", list, 'a list, such as ["linear", "sine"]', [])):
-        entry = Fields({"kind": item} if isinstance(item, str) else item, f"basis[{index}]", ("kind", "shift", "scale"))
-        with entry.blamed():
-            parts.append(scaled(entry.text("kind"), shift=entry.number("shift", 0.0), scale=entry.number("scale", 1.0)))
+    for index, item in enumerate(file.basis):
+        entry = schema.Function(item) if isinstance(item, str) else item
+        with _at(f"basis[{index}]"):
+            parts.append(scaled(entry.kind, shift=entry.shift, scale=entry.scale))
     if not parts:
         return None
     joined = basis(*parts)
-    norm = floats("basis_norm", top.numbers("basis_norm", joined.norm), shape=joined.norm.shape)
+    norm = floats("basis_norm", _array("basis_norm", _given(file.basis_norm, joined.norm)), shape=joined.norm.shape)
     return eqx.tree_at(lambda each: each.norm, joined, norm)
 
 
-def _expert(top: Fields, names: list[str], functions: Basis | None) -> Expert | None:
-    entries = top.parts("expert", ("from", "to", "required", "forbidden", "sign", "start"))
+def _expert(entries: list[schema.Knowledge], names: list[str], functions: Basis | None) -> Expert | None:
     if not entries:
         return None
     required, forbidden, sign = np.zeros((3, len(names), len(names)))
     start = np.zeros((*sign.shape, 0 if functions is None else functions.size))
-    for entry in entries:
-        pair = entry.place("to", names), entry.place("from", names)
-        required[pair] += entry.flag("required")
-        forbidden[pair] += entry.flag("forbidden")
-        sign[pair] = entry.number("sign", sign[pair])
-        if "start" in entry:
-            if entry.numbers("start").shape != start.shape[2:] or functions is None:
-                raise InputError(f"{entry.path('start')} needs one weight for each function of the file's basis")
-            start[pair] = entry.numbers("start")
+    for index, entry in enumerate(entries):
+        where = f"expert[{index}]"
+        pair = _place(f"{where}.to", entry.to, names), _place(f"{where}.from", entry.source, names)
+        required[pair] += entry.required
+        forbidden[pair] += entry.forbidden
+        sign[pair] = _given(entry.sign, sign[pair])
+        if entry.start is not None:
+            if len(entry.start) != start.shape[2] or functions is None:
+                raise InputError(f"{where}.start needs one weight for each function of the file's basis")
+            start[pair] = entry.start
     return Expert(len(names), required=required, forbidden=forbidden, sign=sign, start=start if start.any() else None)

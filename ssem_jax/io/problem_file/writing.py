@@ -8,8 +8,8 @@ import numpy as np
 
 from ssem_jax.checks import check_types, refuse
 from ssem_jax.errors import InputError
-from ssem_jax.io.problem_file.fields import VERSION
 from ssem_jax.io.problem_file.reading import WIRING_FLAGS
+from ssem_jax.io.problem_file.schema import VERSION
 from ssem_jax.model import Basis, Model, Signals
 from ssem_jax.model.shapes import Shape, is_built_in
 from ssem_jax.model.signals import KINDS, Laws, Rounds, Shifted

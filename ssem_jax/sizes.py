@@ -1,0 +1,22 @@
+"""The sizes past which a flag or a problem file is refused at once. Nothing here imports JAX."""
+
+from ssem_jax.errors import InputError
+
+LIMITS = {
+    "--rounds": 10_000_000,
+    "--runs": 100_000,
+    "--repeats": 100_000,
+    "--rounds times --runs times --repeats": 1_000_000_000,
+    "--points": 1 << 24,
+    "--bootstrap": 10_000,
+    "--replay-rounds": 1_000_000,
+    "lags": 200,
+    "delay": 1_000_000,
+    "the number of nodes": 5_000,
+    "the number of arms": 5_000,
+}
+
+
+def at_most(what: str, size: int | None) -> None:
+    if size is not None and size > LIMITS[what]:
+        raise InputError(f"{what} is {size:,}, and the limit is {LIMITS[what]:,}; give fewer")
