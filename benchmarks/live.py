@@ -4,6 +4,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ def with_bad_cell(seed: int, name: str, value: float, *, trusted: bool) -> tuple
         if trusted:
             live.correct(log, trust=True)
         status = live.status()
-    edges = {(edge["from"], edge["to"]) for edge in status["edges"]} & set(zip(NODES, NODES[1:], strict=False))
+    edges = {(edge["from"], edge["to"]) for edge in status["edges"]} & set(pairwise(NODES))
     best = status.get("best", {"nodes": [], "value": np.inf})
     return best["nodes"] == NODES[:1], abs(best["value"] / 9 - 1), len(edges)
 

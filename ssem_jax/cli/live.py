@@ -121,7 +121,7 @@ def observe(state: Path, *log: Path, context: Path | None = None, reading: LogOp
     if not log:
         raise InputError("name the log to learn from: ssem observe STATE LOG")
     with progress("Reading the log") as tell:
-        rounds, offsets = reading.read(list(log)), _values(context)
+        rounds, offsets = reading.read(log, needs_y=False), _values(context)
         tell(f"Learning from {len(rounds.rounds)} rounds")
         live = _open(state)
         new = live.observe_log(rounds, context=offsets)
@@ -148,7 +148,7 @@ def correct(
     if not log:
         raise InputError("name the log that has the right values: ssem correct STATE LOG")
     with progress("Learning from the corrected rounds"):
-        rounds, offsets, live = reading.read(list(log)), _values(context), _open(state)
+        rounds, offsets, live = reading.read(log, needs_y=False), _values(context), _open(state)
         changed = live.correct(rounds, context=offsets, trust=trust)
     print(f"Corrected rounds: {changed}. Unchanged: {len(rounds.rounds) - changed}.")
     _print_remarks(live, rounds)

@@ -51,10 +51,10 @@ class LogOptions:
     missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     clock: str | None = None
 
-    def read(self, paths: Sequence[str | Path]) -> "Log":
+    def read(self, paths: Sequence[str | Path], *, needs_y: bool = True) -> "Log":
         from ssem_jax.io.logs import read_log  # polars is slow to import, and --help does not need it
 
-        return read_log(list(paths), **self.keywords())
+        return read_log(list(paths), needs_y=needs_y, **self.keywords())
 
     def keywords(self) -> dict[str, Any]:
         """Those of `read_log`."""

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Cells = Shaped[np.ndarray, "rounds nodes"]
 
 _NO_Z = "a live agent needs z, what each selected node put in; `ssem analyze` takes logs without it"
+_NO_Y = "the log has new rounds and no y; add it, or name its column with --column y=NAME"
 
 
 class Change(NamedTuple):
@@ -41,7 +42,7 @@ class Delivery:
     rounds: Journal
     says_selected: bool
     says_context: bool
-    has_z: bool = True
+    unfit_as_new: str | None = None
     of_trips: bool = False
 
     @staticmethod
@@ -66,7 +67,8 @@ class Delivery:
             cells["x"][:, columns] = log.selected
         elif settings.question == "source":  # every node put its signal in
             cells["x"] = ~settings.mask(settings.retired) | ~np.isnan(cells["z"])
-        return Delivery(settings, rounds, log.has_selected, context is not None, log.z is not None, bool(log.links))
+        unfit = _NO_Z if log.z is None else _NO_Y if np.isnan(log.y).all() else None
+        return Delivery(settings, rounds, log.has_selected, context is not None, unfit, bool(log.links))
 
     def observed(self, file: LiveFile) -> Change:
         """Add the rounds that are new, and fill the gaps of the others. A stored value is never changed."""
@@ -81,8 +83,8 @@ class Delivery:
                     f"({'selected' if name == 'x' else name} of {self.settings.nodes[node]!r} was {was}, not {now}), "
                     "so nothing was stored; give a new round an id of its own, or change this one with `ssem correct`"
                 )
-        if len(new) and not self.has_z:
-            raise InputError(_NO_Z)
+        if len(new) and self.unfit_as_new:
+            raise InputError(self.unfit_as_new)
         notes = self._check_order(file, new.ids) if self.settings.lags else ()
         change = _amended(file, positions[again], stored, self._merged(stored, again, overwrite=False))
         new = Journal(new.ids, self._with_silent_zeros(new.cells))

@@ -28,9 +28,10 @@ def test_each_way_to_mend_a_round_equals_having_had_it_right(round, tmp_path, ca
         return capsys.readouterr().out
 
     right, z, y = started(tmp_path / "right", ROUNDS), ROUNDS[round]["z"]["a"], ROUNDS[round]["y"]["a"]
-    only_z, only_y = f"round,node,z,y\n{round},a,{z},\n", f"round,node,y\n{round},a,{y}\n"
+    only_z, only_y = f"round,node,z\n{round},a,{z}\n", f"round,node,y\n{round},a,{y}\n"
+    blank_y = f"round,node,z,y\n{round},a,{z},\n"
     assert "Corrected rounds: 1." in mended("wrong", lambda seen: seen["z"].update(a=1.2), "correct", only_z)
-    assert "Gaps filled in: 1." in mended("no z", lambda seen: seen["z"].update(a=None), "observe", only_z)
+    assert "Gaps filled in: 1." in mended("no z", lambda seen: seen["z"].update(a=None), "observe", blank_y)
     assert "Gaps filled in: 1." in mended("no y", lambda seen: seen["y"].update(a=None), "observe", only_y)
     row = f"round,node,z,y,selected\n{round},a,{z},{y},1\n"
     assert "Gaps filled in: 1." in mended("no row", lambda seen: seen["y"].pop("a"), "observe", row)
@@ -59,6 +60,7 @@ def test_a_refused_change_names_its_remedy_and_stores_nothing(tmp_path):
         (lambda: live.correct(log), "round '3' was never observed"),
         (lambda: live.retract(1, "x"), "round 'x' was never observed"),
         (lambda: live.observe_log(read_log(as_log(in_turn(4)).drop("z"))), "needs z"),
+        (lambda: live.observe_log(read_log(as_log(in_turn(4)).drop("y"), needs_y=False)), "new rounds and no y"),
     ]:
         with pytest.raises(InputError, match=message):
             call()
@@ -68,7 +70,7 @@ def test_a_refused_change_names_its_remedy_and_stores_nothing(tmp_path):
 
 
 def test_with_lags_rounds_come_in_order_and_keep_their_places(tmp_path):
-    live = started(tmp_path / "state", {id_: ROUNDS[id_] for id_ in (8, 10)}, "random", lags=1)
+    live = started(tmp_path / "state", {id_: ROUNDS[id_] for id_ in (8, 10)}, "uniform", lags=1)
     with pytest.raises(InputError, match=r"'9' comes before '10'.*ssem retract"):
         live.observe(9, **ROUNDS[9])
     live.retract(10)
@@ -76,7 +78,9 @@ def test_with_lags_rounds_come_in_order_and_keep_their_places(tmp_path):
     live.retract(9)
     assert live.status()["nodes"]["a"]["selected"] == 0
     live.observe(9, **ROUNDS[9])
-    assert_same_state(live.path, started(tmp_path / "right", {n: ROUNDS[n] for n in (8, 9, 10)}, "random", lags=1).path)
+    assert_same_state(
+        live.path, started(tmp_path / "right", {n: ROUNDS[n] for n in (8, 9, 10)}, "uniform", lags=1).path
+    )
     with pytest.warns(UserWarning, match="ids show no order"):
         live.observe_log(read_log(as_log({day: outcome(0, ["a"]) for day in ("thursday", "friday")})))
 
@@ -101,4 +105,4 @@ def test_ids_that_do_not(ids):
 
 def test_months_with_a_dot_keep_their_order():
     months = ("2024.1", "2024.2", "2024.9", "2024.10", "2025.1")
-    assert read_log(as_log({month: ROUNDS[0] for month in months[::-1]})).rounds == months
+    assert read_log(as_log(dict.fromkeys(months[::-1], ROUNDS[0]))).rounds == months

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from live_rounds import as_log, assert_same_state, in_turn
@@ -57,7 +59,7 @@ def test_one_bad_cell_is_named_and_leaves_the_default_agent_right(tmp_path, caps
     status = LiveAgent(state).status()
     assert status["set_aside"] == [{"round": str(round), "node": "n8", "column": "z", "value": 1e9}]
     assert (status["best"]["nodes"], status["best"]["value"]) == (["n0"], pytest.approx(9, rel=0.05))
-    assert [(edge["from"], edge["to"]) for edge in status["edges"]] == list(zip(NODES, NODES[1:], strict=False))
+    assert [(edge["from"], edge["to"]) for edge in status["edges"]] == list(pairwise(NODES))
 
 
 def test_the_split_into_logs_does_not_matter_and_trust_takes_a_cell_as_it_is(tmp_path):

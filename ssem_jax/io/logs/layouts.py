@@ -74,7 +74,7 @@ def _long_layout(
             roles["y"] = (named or numbers)[0]
             spare.remove(roles["y"])
             findings.note(f"Column {table.header[roles['y']]!r} was read as y.")
-    if not {"node", "y"} <= roles.keys():
+    if "node" not in roles or ("y" not in roles and (options.needs_y or "z" not in roles or spare)):
         could_be_wide = "node" not in roles or not first.is_text(roles["node"])
         require(table, roles, ["node", "y"], ", or give --layout wide for a column per node" * could_be_wide)
     roles = _with_round(roles)

@@ -18,7 +18,7 @@ def note_oddities(y: Float[np.ndarray, "rounds nodes"], nodes: Sequence[str], fi
     seen = np.isfinite(y).sum(axis=0)
     varies = np.fmax.reduce(y, axis=0) > np.fmin.reduce(y, axis=0)
     for marked, text in (
-        (seen == 0, "y is never recorded"),
+        ((seen == 0) & seen.any(), "y is never recorded"),
         (~varies & (seen >= _MIN_ROUNDS), "y never varies"),
     ):
         if marked.any():

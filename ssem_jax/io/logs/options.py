@@ -29,6 +29,7 @@ class Options:
     unit: str | None = None
     missing: tuple[str, ...] | None = None
     clock: str | None = None
+    needs_y: bool = True
     has_flags: bool = True
 
     def __post_init__(self) -> None:

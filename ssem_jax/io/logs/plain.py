@@ -53,9 +53,12 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
         rows = rows.filter(latest)
     advice = ", or average them with a --round such as 1h" * (rounds["hour"].count() > 0)
     rows = _without_repeats(rows, nodes, place, findings, fix=None if options.round_seconds else f"remove one{advice}")
-    _count_gaps(rows, findings)
-    if not rows["y"].count():
+    if "y" in rows.columns and rows["y"].count():
+        _count_gaps(rows, findings)
+    elif options.needs_y or "z" not in rows.columns or not rows["z"].count():
         raise InputError(f"{source}: every y is empty; fill it in, or name another column with --column y=NAME")
+    else:
+        rows = rows.with_columns(y=pl.lit(None, pl.Float64))
     return assemble(rows, rounds, nodes, source, findings, unit=unit.name)
 
 

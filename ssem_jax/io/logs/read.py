@@ -35,6 +35,7 @@ def read_log(
     unit: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     clock: str | None = None,
+    needs_y: bool = True,
 ) -> Log:
     """Read a path, a pandas or polars frame, or several of them, as one log.
 
@@ -55,6 +56,7 @@ def read_log(
         unit: The unit of the delays, or of a plain log's values, such as "seconds".
         missing: The codes for a value that is not known, in place of 999 and its like; or "none".
         clock: "hhmm", "hhmmss", "minutes" or "seconds", for times of day that are whole numbers.
+        needs_y: False takes a long log with z alone, which can correct a live agent or fill its gaps.
 
     Returns:
         The values as arrays of rounds by nodes, with a count of all that was left out.
@@ -77,6 +79,7 @@ def read_log(
         unit=unit,
         missing=None if missing is None else tuple(as_names("missing", np.ravel(missing))),
         clock=clock,
+        needs_y=needs_y,
     )
     findings = Findings()
     return read_layouts(open_layouts(sources, options, findings), options, findings)
