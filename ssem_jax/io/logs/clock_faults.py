@@ -10,6 +10,7 @@ from .zones import zone_offset
 EARLIEST_MINUTES = -180
 LATEST_MINUTES = 24 * 60
 # When the clocks go back a reading can mean two delays. One this early is taken to be the wrong one.
+IMPOSSIBLE = "impossible delays (over 3 hours early or a day late)"
 _PLAUSIBLY_EARLY_MINUTES = -20
 
 
@@ -82,7 +83,7 @@ def _suspect(planned: pl.Expr, delay: pl.Expr) -> pl.Expr:
 def drop_impossible(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
     for event in ("arrival", "departure"):
         impossible = ~rows[event].is_between(EARLIEST_MINUTES, LATEST_MINUTES)
-        findings.count("impossible delays (over 3 hours early or a day late)", impossible.sum())
+        findings.count(IMPOSSIBLE, impossible.sum())
         if impossible.any():
             rows = rows.with_columns(pl.when(~impossible).then(event).alias(event))
     return rows

@@ -1,5 +1,6 @@
 """What the first rows of a table show of columns whose names say nothing."""
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from .cells import plain_text, some_of
 from .log import Findings
 from .tables import Table
 
+_NUMBER = r"^\W*(\d|nan$|inf(inity)?$)"
 _MOMENT = r"^\d{4}-\d\d-\d\d|^\d\d?[-/.]\d\d?[-/.]\d{4}|\d:\d\d|^1\d{9}(\d{3})?$"
 
 
@@ -27,10 +29,10 @@ class FirstRows:
     def is_text(self, column: int) -> bool:
         """It begins with words and no number at all."""
         values = self.frame[str(column)]
-        if values.dtype != pl.String:
+        if values.dtype != pl.String or (len(values) and re.match(_NUMBER, values[0] or "")):  # quick, for wide tables
             return False
         text = plain_text(values.unique()).drop_nulls()
-        return len(text) > 0 and not text.str.contains(r"^\W*(\d|nan$|inf(inity)?$)").any()
+        return len(text) > 0 and not text.str.contains(_NUMBER).any()
 
     def round_column(self) -> int | None:
         """A column of times; or the first, if it counts the rows or names each."""

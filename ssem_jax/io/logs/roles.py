@@ -1,6 +1,7 @@
 """Which column plays which role, by its name."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import SequenceMatcher
@@ -129,8 +130,8 @@ class Vocabulary:
             for name in spare:
                 if not self.is_known(name) and any(is_nearly(role_key(name), usual) for usual in self.usual[role]):
                     raise InputError(
-                        f"{table.name}: column {name!r} is nearly named {role!r}; "
-                        f"use it with --column {role}={name}, or pass it over with --column {role}=none"
+                        f"{table.name}: column {name!r} is nearly named {role!r}; use it with "
+                        f"--column {shlex.quote(f'{role}={name}')}, or pass it over with --column {role}=none"
                     )
 
 

@@ -11,6 +11,7 @@ from ssem_jax.errors import InputError
 from . import limits
 from .assemble import assemble
 from .cells import some_of
+from .clock_faults import IMPOSSIBLE
 from .contradictions import without_contradictions
 from .corrections import corrected_rows
 from .labels import natural_key, pick_nodes, positions
@@ -134,6 +135,10 @@ def _choose_nodes(rows: pl.DataFrame, source: str, options: Options, findings: F
     )
     busiest = rows.group_by("node").agg(pl.col("y").count()).select(pl.col("y").max()).item()
     if not busiest:
+        if findings.left_out[IMPOSSIBLE]:
+            raise InputError(
+                f"{source}: there are only {IMPOSSIBLE}; check the times, or give a --unit such as seconds"
+            )
         raise InputError(f"{source}: no stop has a recorded delay; check the actual times, or map them with --column")
     if options.nodes:
         return pick_nodes(options.nodes, [node for node, count in counts.items() if count], source)
