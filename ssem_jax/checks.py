@@ -28,6 +28,13 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def plain(value: Any) -> Any:
+    """Python's own for a NumPy scalar, which JAX would take for an array; an array for one of pandas' kinds."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return value.to_numpy() if hasattr(value, "to_numpy") else value
+
+
 def floats(
     name: str,
     value: Any,

@@ -8,6 +8,7 @@ LIMITS = {
     "--repeats": 100_000,
     "--rounds times --runs times --repeats": 1_000_000_000,
     "--points": 1 << 24,
+    "--lags": 5,  # of an analysis
     "--bootstrap": 10_000,
     "--replay-rounds": 1_000_000,
     "lags": 200,

@@ -13,7 +13,7 @@ from ssem_jax.names import as_link, as_names, by_name, folded, place_of, spelled
 
 NodeValues = Mapping[str, float] | str | Path
 
-FEWEST_ROUNDS, MOST_NODES, MOST_LAGS, SHORTEST_HALF_LIFE = 40, 300, 5, 25
+FEWEST_ROUNDS, MOST_NODES, SHORTEST_HALF_LIFE = 40, 300, 25
 _LARGEST, _SMALLEST = 1e15, 1e-15  # their squares fit in float32
 
 

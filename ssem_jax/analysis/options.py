@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ssem_jax.agents.registry import split_specs
-from ssem_jax.analysis.inputs import MOST_LAGS, SHORTEST_HALF_LIFE, NodeValues
+from ssem_jax.analysis.inputs import SHORTEST_HALF_LIFE, NodeValues
 from ssem_jax.checks import whole
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.learn.stepwise.forms import family_of
@@ -64,6 +66,9 @@ class Options:
     progress: Callable[[str], None] | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):
+                object.__setattr__(self, name, value.item())
         if self.question not in ("fix", "source"):
             raise unknown("question", self.question, ("fix", "source"))
         if self.choose is None and self.budget is None:
@@ -76,12 +81,11 @@ class Options:
         }
         for name, value in counts.items():
             whole(name, 0 if value is None else value, least=0)
+        at_most("--lags", self.lags)
         at_most("--bootstrap", self.bootstrap)
         at_most("--replay-rounds", self.replay_rounds)
         if self.seed >= 2**32:
             raise InputError("--seed must be below 2**32")
-        if (self.lags or 0) > MOST_LAGS:
-            raise InputError(f"--lags is {self.lags:,}, and the limit is {MOST_LAGS}; give fewer")
         if self.half_life is not None and not self.half_life >= SHORTEST_HALF_LIFE:
             raise InputError(f"--half-life must be at least {SHORTEST_HALF_LIFE} rounds, or too few are left to fit")
         family_of(self.basis)

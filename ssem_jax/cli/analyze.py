@@ -70,6 +70,7 @@ def analyze(
         replay_rounds: The length of the replay; 0 skips it. Left out, it is 300, or 0 for a large model.
         seed: Decides the resamples, the placebo and the replay.
     """
+    at_most("--lags", lags)
     at_most("--bootstrap", bootstrap)
     at_most("--replay-rounds", replay_rounds)
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())

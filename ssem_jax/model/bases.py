@@ -1,7 +1,7 @@
 """Bases: the lists of functions that a learner may combine into an edge."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import reduce
 from typing import Any
 
@@ -66,7 +66,7 @@ def basis(*parts: BasisLike) -> Basis:
 def _piece(part: BasisLike) -> Basis:
     if isinstance(part, Basis):
         return part
-    if isinstance(part, Sequence) and not isinstance(part, str):
+    if isinstance(part, Collection) and not isinstance(part, str):
         return basis(*part)
     return scaled(part)
 

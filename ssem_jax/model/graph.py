@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.checks import as_array, as_float, floats, is_traced, library
+from ssem_jax.checks import as_array, as_float, floats, is_traced, library, plain
 from ssem_jax.control.arrays import at
 from ssem_jax.control.loops import fori_loop
 from ssem_jax.errors import InputError
@@ -59,7 +59,9 @@ class Graph(eqx.Module):
     intercept: Float[Array, " nodes"]
     loop: Int[Array, " nodes"]  # nodes that share a loop share a number; -1 outside all loops
     shapes: tuple[Shape, ...] = eqx.field(static=True)
-    cyclic: bool = eqx.field(static=True)  # False promises no loop, and drops the root finder from the program
+    cyclic: bool = eqx.field(
+        static=True, converter=plain
+    )  # False promises no loop, and drops the root finder from the program
 
     @staticmethod
     def from_terms(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssem_jax.checks import floats
+from ssem_jax.checks import floats, plain
 from ssem_jax.control.arrays import sum_along_rows, sum_of_rows
 from ssem_jax.errors import InputError
 
@@ -31,7 +31,7 @@ class Payoff(eqx.Module):
     risk: Float[Array, ""] | None
     function: PayoffMap | None = eqx.field(static=True)
     objective: Objective | None = eqx.field(static=True)
-    minimise: bool = eqx.field(static=True)
+    minimise: bool = eqx.field(static=True, converter=plain)
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from ssem_jax.checks import as_float, floats, whole
+from ssem_jax.checks import as_float, floats, plain, whole
 from ssem_jax.errors import InputError
 
 
@@ -27,13 +27,13 @@ class Wiring(eqx.Module):
 
     strength: Float[Array, "*arms"] | None
     routing: Float[Array, "nodes arms"] | None
-    gains: bool = eqx.field(static=True)
-    offsets: bool = eqx.field(static=True)
-    inside: bool = eqx.field(static=True)
-    masking: bool = eqx.field(static=True)
-    removing: bool = eqx.field(static=True)
+    gains: bool = eqx.field(static=True, converter=plain)
+    offsets: bool = eqx.field(static=True, converter=plain)
+    inside: bool = eqx.field(static=True, converter=plain)
+    masking: bool = eqx.field(static=True, converter=plain)
+    removing: bool = eqx.field(static=True, converter=plain)
     lags: int = eqx.field(static=True)
-    payoff_node: bool = eqx.field(static=True)
+    payoff_node: bool = eqx.field(static=True, converter=plain)
 
     def __init__(
         self,

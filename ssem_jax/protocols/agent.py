@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.checks import check_types, floats, structure
+from ssem_jax.checks import check_types, floats, plain, structure
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
@@ -87,7 +87,7 @@ class CheckedAgent(Agent):
         context: Float[Array, " nodes"] | None = None,
         available: Bool[Array, " arms"] | None = None,
     ) -> tuple[Any, Decision]:
-        return self._checked_select(key, state, self._context(context), available)
+        return self._checked_select(key, state, self._context(context), plain(available))
 
     @compiled
     def _checked_select(self, key: PRNGKeyArray, state: Any, context: Any, available: Any) -> tuple[Any, Decision]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ssem_jax.checks import as_array, floats, is_traced, whole
+from ssem_jax.checks import as_array, floats, is_traced, plain, whole
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.errors import InputError
@@ -28,7 +28,7 @@ class Limits(eqx.Module):
 
     n_arms: int = eqx.field(static=True)
     choose: int = eqx.field(static=True)
-    doses: bool = eqx.field(static=True)
+    doses: bool = eqx.field(static=True, converter=plain)
     costs: Float[Array, " arms"] | None
     budget: Float[Array, ""] | None
     selectable: Bool[Array, " arms"] | None

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
+from ssem_jax.checks import plain
 from ssem_jax.control.entry import entry_point
 from ssem_jax.model import Model
 
@@ -30,7 +31,7 @@ class Scorer(eqx.Module):
     def __call__(
         self, model: Model, x: Sets, *, key: PRNGKeyArray | None = None, context: Context = None
     ) -> Float[Array, " sets"]:
-        return self.prepare(model, key=key, context=context)(x if hasattr(x, "shape") else jnp.asarray(x))
+        return self.prepare(model, key=key, context=context)(plain(x) if hasattr(x, "shape") else jnp.asarray(x))
 
     @property
     def rough(self) -> "Scorer":

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ssem_jax.checks import plain
 from ssem_jax.control.loops import fori_loop, scan
 from ssem_jax.score import multi_indices
 from ssem_jax.score.confidence import Belief, Interval
@@ -21,7 +22,7 @@ _STRIDES = (1.0, 1.0, 0.5, 0.25, 0.125, 0.0)
 class NormalBound(InternalBound):
     """The maximum over every corner of the variances, and over the means by projected ascent from three starts."""
 
-    degree: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True, converter=plain)
     variables: int = eqx.field(static=True)
 
     @property

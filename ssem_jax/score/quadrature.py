@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
-from ssem_jax.checks import as_array, as_float, floats, whole
+from ssem_jax.checks import as_array, as_float, floats, plain, whole
 from ssem_jax.control.arrays import at, in_chunks, sum_along_rows
 from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.errors import InputError
@@ -121,8 +121,8 @@ class Quadrature(_Averaging):
 class ExactSum(_Averaging):
     """Values of super arms of at most `choose` arms, summed over every combination of discrete signals."""
 
-    choose: int = eqx.field(static=True)
-    ignore_noise: bool = eqx.field(static=True, default=False)  # take the model noise to be zero
+    choose: int = eqx.field(static=True, converter=plain)
+    ignore_noise: bool = eqx.field(static=True, converter=plain, default=False)  # take the model noise to be zero
 
     def _outcomes(
         self, model: Model, key: PRNGKeyArray | None, context: Context

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, Shaped
 
+from ssem_jax.checks import plain
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Score
 from ssem_jax.protocols.search import Search, Shortlist, best_distinct, legal_values, top
@@ -15,7 +16,7 @@ from ssem_jax.protocols.search import Search, Shortlist, best_distinct, legal_va
 class Enumeration(Search):
     """Score every super arm."""
 
-    width: int = eqx.field(static=True, default=14)
+    width: int = eqx.field(static=True, converter=plain, default=14)
 
     def __call__(
         self,
@@ -38,8 +39,8 @@ class Enumeration(Search):
 class Challengers(Search):
     """Score the leader and `count` rivals, each of which keeps a random part of the leader."""
 
-    count: int = eqx.field(static=True, default=64)
-    width: int = eqx.field(static=True, default=8)
+    count: int = eqx.field(static=True, converter=plain, default=64)
+    width: int = eqx.field(static=True, converter=plain, default=8)
 
     def __call__(
         self,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
+from ssem_jax.checks import plain
 from ssem_jax.control.loops import while_loop
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Score
@@ -32,10 +33,10 @@ class LocalSearch(Search):
     The beam keeps the best sets found, so it soon gathers on one hill. With `apart`, each of its sets climbs its own.
     """
 
-    beam: int = eqx.field(static=True, default=16)
-    moves: int = eqx.field(static=True, default=24)
-    width: int = eqx.field(static=True, default=14)
-    apart: bool = eqx.field(static=True, default=False)
+    beam: int = eqx.field(static=True, converter=plain, default=16)
+    moves: int = eqx.field(static=True, converter=plain, default=24)
+    width: int = eqx.field(static=True, converter=plain, default=14)
+    apart: bool = eqx.field(static=True, converter=plain, default=False)
 
     def __call__(
         self,

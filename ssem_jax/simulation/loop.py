@@ -81,10 +81,14 @@ def step(agent: Agent, problem: Environment, run: Run) -> tuple[Run, Trace]:
     return Run(key_words(key), state, world, run.oracle), trace
 
 
-@compiled
 def advance(agent: Agent, problem: Environment, run: Run, *, rounds: int) -> tuple[Run, Trace]:
     """Play `rounds` more rounds."""
-    return scan(lambda run, _: step(agent, problem, run), run, length=whole("rounds", rounds))
+    return _advance(agent, problem, run, whole("rounds", rounds))
+
+
+@compiled
+def _advance(agent: Agent, problem: Environment, run: Run, rounds: int) -> tuple[Run, Trace]:
+    return scan(lambda run, _: step(agent, problem, run), run, length=rounds)
 
 
 def simulate(key: PRNGKeyArray, agent: Agent, problem: Environment, *, rounds: int) -> Trace:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
-from ssem_jax.checks import as_array, floats, is_traced, refuse, whole
+from ssem_jax.checks import as_array, floats, is_traced, plain, refuse, whole
 from ssem_jax.control.arrays import either, pushed
 from ssem_jax.control.entry import entry_point
 from ssem_jax.errors import InputError
@@ -65,7 +65,7 @@ class Problem(Environment):
     visible: Float[Array, " nodes"] | None
     oracles: tuple[Oracle, ...]
     delay: int = eqx.field(static=True)
-    shuffled: bool = eqx.field(static=True)
+    shuffled: bool = eqx.field(static=True, converter=plain)
     names: tuple[str, ...] = eqx.field(static=True)
     arm_names: tuple[str, ...] = eqx.field(static=True)
 

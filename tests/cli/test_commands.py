@@ -15,6 +15,10 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "broken.json").write_text('{"version": 1,\n "choose": }')
     nodes = [{"name": f"n{index}", "signal": PROBLEM_FILE["nodes"][0]["signal"]} for index in range(60)]
     (tmp_path / "huge.json").write_text(json.dumps({"version": 1, "choose": 10, "nodes": nodes}))
+    many = [nodes[0] | {"name": f"n{index}"} for index in range(5001)]
+    (tmp_path / "many.json").write_text(json.dumps({"version": 1, "choose": 1, "nodes": many}))
+    loop = [{"from": source, "to": target, "kind": "linear", "weight": 1.5} for source, target in ("ab", "ba")]
+    (tmp_path / "loop.json").write_text(json.dumps(PROBLEM_FILE | {"edges": loop}))
     return tmp_path
 
 
@@ -27,6 +31,27 @@ def test_score(flags, value_of_a, capsys):
     values = {row["nodes"]: float(row["value"]) for row in csv.DictReader(capsys.readouterr().out.splitlines())}
     own = {"": 0, "a": value_of_a, "b": 0.4, "c": 0.3}
     assert values == pytest.approx(own | {f"{u}+{v}": own[u] + own[v] for u, v in ("ab", "ac", "bc")}, abs=1e-9)
+
+
+def test_score_prints_each_set_so_that_it_can_be_told_apart(folder, capsys):
+    nodes = [node | {"name": name} for node, name in zip(PROBLEM_FILE["nodes"], ["a", "b", "a+b"], strict=True)]
+    (folder / "p.json").write_text(json.dumps(PROBLEM_FILE | {"nodes": nodes}))
+    assert main(["score", "p.json"]) == 0
+    rows = csv.DictReader(capsys.readouterr().out.splitlines())
+    values = {tuple(next(csv.reader([row["nodes"]], delimiter="+"))): float(row["value"]) for row in rows}
+    assert (values["a+b",], values["a", "b"]) == pytest.approx((0.3, VALUE_OF_A + 0.4))
+
+
+@pytest.mark.parametrize("command", ["score", "simulate"])
+def test_an_unstable_loop_is_refused(command, capsys):
+    assert main([command, "loop.json"]) == 2
+    assert "a loop has a gain of 1 or more" in capsys.readouterr().err
+
+
+def test_our_own_fault_is_not_taken_for_bad_input(monkeypatch):
+    monkeypatch.setattr("ssem_jax.cli.score.read_json", lambda *_: int("a bug"))
+    with pytest.raises(ValueError, match="a bug"):
+        main(["score", "p.json"])
 
 
 def test_simulate(folder, capsys):
@@ -52,6 +77,14 @@ def test_simulate(folder, capsys):
         ("simulate p.json --rounds many", "many"),
         ("simulate p.json --agents cucb --out p.json", "p.json"),
         ("simulate huge.json --agents jo", "too many"),
+        ("simulate p.json --rounds 10000000000", "--rounds is 10,000,000,000, and the limit is 10,000,000"),
+        ("simulate p.json --runs 100001", "--runs is 100,001"),
+        ("simulate p.json --rounds 1000000 --runs 1001", "times --runs"),
+        ("score many.json", "the number of nodes is 5,001"),
+        ("score p.json --points 33554432", "--points is 33,554,432"),
+        ("analyze log.csv --choose 1 --bootstrap 10001", "--bootstrap is 10,001"),
+        ("analyze log.csv --choose 1 --lags 6", "--lags is 6"),
+        ("init state --nodes a,b --choose 1 --lags 201", "lags is 201"),
         ("score broken.json", "line 2, column 12"),
         ("score huge.json", "too many to enumerate"),
         ("score p.json --scorer exact", "needs discrete signals"),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.agents.baselines.actions import best_action, check_actions
-from ssem_jax.checks import as_float, floats, whole
+from ssem_jax.checks import as_float, floats, plain, whole
 from ssem_jax.control.arrays import in_chunks, matmul
 from ssem_jax.errors import InputError
 from ssem_jax.model import Model
@@ -48,7 +48,7 @@ class IgpUcb(Informed):
     noise: Float[Array, ""]
     scale: Float[Array, ""]
     memory: int = eqx.field(static=True)
-    paper: bool = eqx.field(static=True)
+    paper: bool = eqx.field(static=True, converter=plain)
 
     def init(self, key: PRNGKeyArray) -> Process:
         if self.paper:

@@ -30,8 +30,6 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
     rows = pl.concat(parts, how="diagonal")
     del parts
     rows, nodes = _index_nodes(with_second_names(rows, findings), source, options, findings)
-    for role in (role for role in ("y", "z") if f"{role}.suspect" in rows.columns):
-        rows = rows.with_columns(without_codes(rows[role], rows[f"{role}.suspect"], rows["node"], findings).alias(role))
 
     def place(row: dict[str, int], role: str) -> str:
         layout = layouts[row["file"]]
@@ -59,6 +57,8 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
         raise InputError(f"{source}: every y is empty; fill it in, or name another column with --column y=NAME")
     else:
         rows = rows.with_columns(y=pl.lit(None, pl.Float64))
+    for role in (role for role in ("y", "z") if f"{role}.suspect" in rows.columns):
+        rows = rows.with_columns(without_codes(rows[role], rows[f"{role}.suspect"], rows["node"], findings).alias(role))
     return assemble(rows, rounds, nodes, source, findings, unit=unit.name)
 
 

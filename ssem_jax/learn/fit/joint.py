@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ssem_jax.checks import plain
 from ssem_jax.control.loops import loop
 from ssem_jax.learn.fit.design import Design, Weights
 from ssem_jax.learn.fit.penalties import Penalty
@@ -24,7 +25,7 @@ class JointFit(eqx.Module):
     penalty: Penalty
     strength: Strength
     threshold: Float[Array, ""]
-    cycles: bool = eqx.field(static=True)
+    cycles: bool = eqx.field(static=True, converter=plain)
 
     def subsets(self, x: Bool[Array, "arms rows"]) -> Bool[Array, "subsets rows"]:
         """The sets of rounds that need statistics of their own. The first holds every round."""

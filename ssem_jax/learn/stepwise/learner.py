@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssem_jax.checks import as_float, is_traced, refuse
+from ssem_jax.checks import as_float, is_traced, plain, refuse
 from ssem_jax.learn.stepwise.export import to_model
 from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.learn.stepwise.known import Known
@@ -35,7 +36,7 @@ class Stepwise(Learner):
     """
 
     task: Task
-    instruments: bool = False
+    instruments: bool = eqx.field(default=False, converter=plain)
 
     def __check_init__(self) -> None:
         wiring = self.task.wiring
