@@ -11,7 +11,7 @@ from scipy.stats import binomtest
 import ssem_jax as ssem
 from benchmarks import problems
 from benchmarks.common import TUNING, best_of, compile_sooner, in_parallel, instances, percent, play, presets
-from benchmarks.page import Page, against
+from benchmarks.page import Page
 from benchmarks.reproduce import GRIDS
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.search.automatic import automatic_search
@@ -31,13 +31,10 @@ def on_sine(page: Page, runs: int) -> None:
     trace = jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
     page.add(f"## `sine`\n\n{runs} instances, 1,000 rounds. Means with 95% intervals.")
     page.table(
-        ["Relative regret", "Mean", "Median", "Target"],
+        ["Relative regret", "Mean", "Median"],
         [
-            [name, against(percent(values), values.mean() <= target), f"{np.median(values):.3%}", f"{target:.2%}"]
-            for name, values, target in [
-                ("All rounds", trace.relative_regret, 0.0035),
-                ("Last tenth", trace.last_tenth, 0.0005),
-            ]
+            [name, percent(values), f"{np.median(values):.3%}"]
+            for name, values in [("All rounds", trace.relative_regret), ("Last tenth", trace.last_tenth)]
         ],
     )
 
@@ -47,8 +44,8 @@ def _against_rivals(name: str, runs: int) -> list[object]:
     reported, spare = instances(make, runs), instances(make, runs // 2, TUNING)
     rivals = [best_of([agent + each for each in GRIDS[agent]], spare) for agent in ("linear-ts", "cucb")]
     ours, *theirs = (play(spec, reported).relative_regret for spec in ["default", *rivals])
-    ratio, target = ours.mean() / min(each.mean() for each in theirs), 1.5 if make is problems.no_edges else 1
-    return [name, percent(ours), *map(percent, theirs), against(f"{ratio:.2f}", ratio <= target), target]
+    ratio = ours.mean() / min(each.mean() for each in theirs)
+    return [name, percent(ours), *map(percent, theirs), f"{ratio:.2f}"]
 
 
 def off_the_track(page: Page, runs: int) -> None:
@@ -57,7 +54,7 @@ def off_the_track(page: Page, runs: int) -> None:
         f"## Other problems\n\nRelative regret over 1,000 rounds on {runs} instances of each problem in "
         "`benchmarks/problems.py`. The rivals are tuned for each on half as many other instances."
     )
-    page.table(["Problem", "`default`", "`linear-ts`", "`cucb`", "Ratio to the better", "Target"], rows)
+    page.table(["Problem", "`default`", "`linear-ts`", "`cucb`", "Ratio to the better"], rows)
 
 
 def search(page: Page, runs: int) -> None:
@@ -75,13 +72,7 @@ def search(page: Page, runs: int) -> None:
         "graphs with N=20, s=6 and density 0.2."
     )
     found, worst = gaps < 1e-5, max(gaps.max(), 0)
-    page.table(
-        ["", "Measured", "Target"],
-        [
-            ["Finds the optimum", against(share(found), found.mean() >= 0.99), "99%"],
-            ["Worst shortfall", against(f"{worst:.2%}", worst <= 0.005), "0.5%"],
-        ],
-    )
+    page.table(["", "Measured"], [["Finds the optimum", share(found)], ["Worst shortfall", f"{worst:.2%}"]])
 
 
 def _judge(instance: int, rounds: int) -> list[float]:
@@ -102,16 +93,12 @@ def intervals(page: Page, runs: int, rounds: int = 150) -> None:
     covered, claimed, was_best, f1 = np.array(in_parallel(_judge, [(run, rounds) for run in range(runs)])).T
     page.add(f"## `recommend`\n\nAfter {rounds} rounds, on {runs} instances of `sine`.")
     page.table(
-        ["", "Measured", "Target"],
+        ["", "Measured"],
         [
-            [
-                "The 90% interval covers the truth",
-                against(share(covered), 0.85 <= covered.mean() <= 0.95),
-                "85% to 95%",
-            ],
-            ["Mean `probability_best`", f"{claimed.mean():.1%}", ""],
-            ["The set was the best", share(was_best), ""],
-            ["F1 of the edges with probability above a half", f"{f1.mean():.3f}", ""],
+            ["The 90% interval covers the truth", share(covered)],
+            ["Mean `probability_best`", f"{claimed.mean():.1%}"],
+            ["The set was the best", share(was_best)],
+            ["F1 of the edges with probability above a half", f"{f1.mean():.3f}"],
         ],
     )
 

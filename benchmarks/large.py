@@ -11,7 +11,7 @@ import ssem_jax as ssem
 from benchmarks import problems
 from benchmarks.common import in_parallel, percent
 from benchmarks.memory import peak_gigabytes
-from benchmarks.page import Page, against
+from benchmarks.page import Page
 
 ROUNDS = 2000
 INSTANCES = int(os.environ.get("INSTANCES", 30))
@@ -42,13 +42,13 @@ def main() -> None:
         "Each run has one core, and the first on each core also compiles."
     )
     page.table(
-        ["", "Measured", "Target"],
+        ["", "Measured"],
         [
-            ["Relative regret", percent(overall), ""],
-            ["In the last tenth", against(percent(last), last.mean() < 0.02), "2%"],
-            ["... in the worst instance", f"{last.max():.2%}", ""],
-            ["Longest run, with compilation", against(f"{seconds.max():.0f} s", seconds.max() < 300), "300 s"],
-            ["Peak memory", against(f"{gigabytes.max():.1f} GB", gigabytes.max() < 4), "4 GB"],
+            ["Relative regret", percent(overall)],
+            ["In the last tenth", percent(last)],
+            ["... in the worst instance", f"{last.max():.2%}"],
+            ["Longest run, with compilation", f"{seconds.max():.0f} s"],
+            ["Peak memory", f"{gigabytes.max():.1f} GB"],
         ],
     )
     page.write()

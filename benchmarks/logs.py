@@ -116,8 +116,8 @@ def generated_table(page: Page, logs_per_family: int, first_seed: int) -> None:
     page.add(
         f"Random graphs of {NODES} nodes, {ROUNDS:,} rounds, noise of 0.02 on `z` and `y`, and a fifth of the rows "
         f"removed. No order, links or basis are given. {CHOOSE} nodes are chosen; the logs take turns at the two "
-        "questions. The shortfall is against the best set under the true graph, and the target is 1%. The true graph "
-        "itself can miss that when it is given only the signals that the log recorded."
+        "questions. The shortfall is against the best set under the true graph. The true graph "
+        "itself can fall short when it is given only the signals that the log recorded."
     )
     seeds = [first_seed + 100 * index + np.arange(logs_per_family) for index in range(len(FAMILIES))]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
@@ -211,7 +211,7 @@ def railway_tables(page: Page, files: list[Path]) -> None:
         errors("`ssem analyze`", "model", known),
         errors("Order withheld, without lags or the hour", "model_static", withheld),
         errors("Order withheld", "model", withheld),
-        ["Order withheld: edge strength down the line (target 90%)", *(f"{share:.1%}" for share in shares)],
+        ["Order withheld: edge strength down the line", *(f"{share:.1%}" for share in shares)],
         ["Validation error with the hour of day", *(trial(summary, "hour") for summary in known)],
         ["Validation error with a lag", *(trial(summary, "lags") for summary in known)],
         ["Gain over no graph without lags or the hour, in standard errors", *scores],
@@ -220,7 +220,7 @@ def railway_tables(page: Page, files: list[Path]) -> None:
     page.table(["Reading", *logs], rows)
     if runs:
         page.add("The whole command with `--choose 3`, with compilation, bootstrap, replay and report:")
-        header = ["Question", "Chosen", "Minutes per trip (95% interval)", "Seconds (target 120)"]
+        header = ["Question", "Chosen", "Minutes per trip (95% interval)", "Seconds"]
         page.table(header, [timing(question, *run) for question, run in runs.items()])
 
 

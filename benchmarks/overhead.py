@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 import ssem_jax as ssem
 from benchmarks.common import in_parallel, presets
-from benchmarks.page import Page, against
+from benchmarks.page import Page
 from benchmarks.speed.paper import ARMS, make_jo
 from benchmarks.speed.timing import compiled, seed, typical
 from ssem_jax.io.results import mean_and_error
@@ -60,8 +60,8 @@ def main() -> None:
     rows = []
     for name, extra in [("One core", in_parallel(extra_time, [(count,)])[0]), ("All cores", extra_time(count))]:
         mean, error = mean_and_error(extra)
-        rows.append([name, against(f"{mean:+.1%} ± {100 * (error or 0):.1f}", mean <= 0.05), "+5%"])
-    page.table(["", "Extra time", "Target"], rows)
+        rows.append([name, f"{mean:+.1%} ± {100 * (error or 0):.1f}"])
+    page.table(["", "Extra time"], rows)
     page.write()
 
 

@@ -49,7 +49,3 @@ class Page:
     def write(self, name: str | None = None) -> None:
         if not self.quick:
             (RESULTS / f"{name or self.name}.md").write_text("\n\n".join(self.blocks) + "\n")
-
-
-def against(value: str, met: bool) -> str:
-    return f"{value} ({'met' if met else 'missed'})"

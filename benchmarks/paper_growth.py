@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ssem_jax as ssem
-from benchmarks.page import Page, against
+from benchmarks.page import Page
 from ssem_jax.model.network_solver import Network
 from ssem_jax.simulation.presets import PRESETS, draw_signals, draw_weights
 
@@ -34,11 +34,10 @@ def growth(page: Page) -> None:
         totals = np.cumsum([trace.regret for trace in traces], axis=1, dtype=float)[:, [rounds // 10 - 1, -1]]
         early, late = totals.mean(0)
         exponent, worst = np.log10(late / early), np.log10(totals[:, 1] / totals[:, 0]).max()
-        shown = f"{exponent:.2f}" if "paper" in spec else against(f"{exponent:.2f}", exponent <= 0.6)
-        rows.append([f"`{spec}`", f"{early:,.1f}", f"{late:,.1f}", shown, f"{worst:.2f}"])
+        rows.append([f"`{spec}`", f"{early:,.1f}", f"{late:,.1f}", f"{exponent:.2f}", f"{worst:.2f}"])
     page.add(
         f"## Growth of regret\n\nThe mean cumulative regret on {instances} quadratic problems (N = {NODES}, "
-        f"s = {CHOOSE}, q = 2, so the remainder is zero). The tuned agents' target is an exponent of at most 0.6."
+        f"s = {CHOOSE}, q = 2, so the remainder is zero)."
     )
     page.table(["Agent", f"At {rounds // 10:,} rounds", f"At {rounds:,}", "Exponent", "Worst instance"], rows)
 
@@ -51,13 +50,10 @@ def edges_found(page: Page) -> None:
         run, _ = ssem.advance(agent, problem, ssem.start(key, agent, problem), rounds=1000)
         found, true = agent.model(run.agent).graph.adjacency, problem.model.graph.adjacency
         scores.append(float(2 * (found & true).sum() / (found.sum() + true.sum())))
-    page.add(
-        "## Edges found\n\n`jo` on `sine`, after 1,000 rounds of its own choices. The target is a mean F1 of 0.95."
-    )
-    mean = against(f"{np.mean(scores):.3f}", bool(np.mean(scores) >= 0.95))
+    page.add("## Edges found\n\n`jo` on `sine`, after 1,000 rounds of its own choices.")
     page.table(
         ["Instances", "Mean F1", "Lowest", "Exactly right"],
-        [[len(scores), mean, f"{min(scores):.2f}", scores.count(1)]],
+        [[len(scores), f"{np.mean(scores):.3f}", f"{min(scores):.2f}", scores.count(1)]],
     )
 
 

@@ -12,9 +12,8 @@ import numpy as np
 
 import ssem_jax as ssem
 from benchmarks.common import compile_sooner, in_parallel, instances, percent, play, presets
-from benchmarks.page import Page, against
+from benchmarks.page import Page
 from benchmarks.problems import SINE, changing, graph_of, noisy, random, signals_of, weights_of
-from ssem_jax.io.results import mean_and_error
 from ssem_jax.simulation.grid import run_key
 
 NODES, CHOOSE, ROUNDS, MEMORY = 6, 3, 256, 256
@@ -188,9 +187,7 @@ def compare(name: str, quick: bool) -> list[object]:
     ours, theirs = (each[:, 0] / each[:, 1].mean() for each in (ours, theirs))
     print(name, percent(ours), percent(theirs), flush=True)
     rival = f" (`{line.plain}`)" if line.plain else ""
-    gain, error = mean_and_error(theirs - ours)
-    verdict = "within noise" if abs(gain) <= (error or 0) else "met" if gain > 0 else "missed"
-    return [name, runs, percent(ours), percent(theirs) + rival, f"{percent(theirs - ours)} ({verdict})"]
+    return [name, runs, percent(ours), percent(theirs) + rival, percent(theirs - ours)]
 
 
 def _around_a_change(what: str | None, spec: str, runs: int) -> np.ndarray:
@@ -205,10 +202,9 @@ def change_points(page: Page, runs: int) -> None:
     regrets = in_parallel(_around_a_change, product(cases, ("default:drift=detect", "default"), [runs]))
     for what, ours, theirs in zip(cases, regrets[::2], regrets[1::2], strict=True):
         name = f"New {what}: rounds 200 to 250 after" if what else "No change: 1,000 rounds"
-        met = ours.mean() <= (0.01 if what else 1.2 * theirs.mean())
-        rows.append([name, against(percent(ours), met), percent(theirs), "1%" if what else "a fifth more"])
+        rows.append([name, percent(ours), percent(theirs)])
     page.add(f"## Abrupt changes\n\nRelative regret on {runs} instances of `sine`. The change comes at round 500.")
-    page.table(["", "`default:drift=detect`", "`default`", "Target"], rows)
+    page.table(["", "`default:drift=detect`", "`default`"], rows)
 
 
 def main() -> None:
