@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test reproduce bench
+.PHONY: demo test test-versions test-lowest test-newest docs reproduce bench
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -15,7 +16,23 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+test-versions: test-lowest test-newest
+
+test-lowest: ENVIRONMENT := --python 3.11
+test-lowest: RESOLUTION := lowest-direct
+test-newest: ENVIRONMENT := --python 3.13
+test-newest: RESOLUTION := highest
+test-lowest test-newest: .venv/installed
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear $(ENVIRONMENT) out/$@
+	$(BIN)/uv pip install --python out/$@ --resolution $(RESOLUTION) --editable ".[dev]"
+	OPENBLAS_NUM_THREADS=1 out/$@/bin/python $(PYTEST)
+
+docs: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/mkdocs build
 
 reproduce: .venv/installed
 	$(BIN)/python -m benchmarks.reproduce

@@ -1,17 +1,22 @@
 """The examples and the manual's code run, and its links lead somewhere."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from processes import as_user
 
-from ssem_jax.io.problem_file import load_problem
+import ssem_jax as ssem
+from ssem_jax import analysis
+from ssem_jax.io import logs, problem_file, results, states
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RACE, LONDON = ROOT / "examples/race_on_a_log.py", ROOT.parent / "shared/data/london-norwich/2019-07.csv.gz"
+RACE, LOOP = ROOT / "examples/race_on_a_log.py", ROOT / "examples/jitted_loop.py"
+LONDON = ROOT.parent / "shared/data/london-norwich/2019-07.csv.gz"
 
 
 def blocks(page, language):
@@ -31,7 +36,7 @@ def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
 
 def test_the_problem_file_in_the_manual_loads(tmp_path):
     (tmp_path / "p.json").write_text(blocks(ROOT / "docs/simulate.md", "json")[0])
-    assert load_problem(tmp_path / "p.json", oracle=False).task.payoff.weights.tolist() == [1, 2]
+    assert problem_file.load_problem(tmp_path / "p.json", oracle=False).task.payoff.weights.tolist() == [1, 2]
 
 
 def test_links_lead_somewhere():
@@ -39,8 +44,17 @@ def test_links_lead_somewhere():
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
+def test_each_public_function_says_what_it_returns_and_cites_its_method():
+    modules = [ssem, analysis, logs, problem_file]
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    public += [getattr(ssem.signals, name) for name in ("normal", "uniform", "arcsine", "discrete", "join")]
+    public += [states.save_state, states.load_state, results.save_traces, results.load_traces]
+    for function in filter(inspect.isfunction, public):
+        assert "References:" in function.__doc__, function.__name__
+        assert ("Returns:" in function.__doc__) == (function.__annotations__["return"] is not None), function.__name__
+
+
 EXAMPLES = {
-    "jitted_loop": lambda regrets, text: len(regrets) == 3,
     "thousand_seeds": lambda regrets, text: regrets[2] < regrets[4],
     "gradients": lambda regrets, text: text == "put in 0.50\n",
     "own_agent": lambda regrets, text: regrets[1] < 1 < regrets[0],
@@ -48,13 +62,27 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("example", sorted({*(ROOT / "examples").glob("*.py")} - {RACE}), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "example", sorted({*(ROOT / "examples").glob("*.py")} - {RACE, LOOP}), ids=lambda path: path.stem
+)
 def test_example(example, capsys, request):
     if example.stem == "thousand_seeds":
         request.getfixturevalue("optimised")
     runpy.run_path(str(example))
     text = capsys.readouterr().out
     assert EXAMPLES[example.stem]([float(share) for share in re.findall(r"([\d.]+)%", text)], text), text
+
+
+def test_the_jitted_loop_carries_its_state_and_prints_true_regrets(capsys):
+    made = runpy.run_path(str(LOOP))
+    problem, agent = made["problem"], made["agent"]
+    assert agent.learner.counts(made["run"].agent.belief).sum() > 1000
+    printed = re.findall(r"played \[(.*)\], regret ([\d.]+)%", capsys.readouterr().out)
+    assert len(printed) == 3
+    for arms, regret in printed:
+        x = np.isin(range(10), [*map(int, arms.split())])
+        played, best = ssem.Quadrature(4096)(problem.model, np.stack([x, problem.oracle.best_x[0]]))
+        assert float(regret) == pytest.approx(100 * (1 - played / best), abs=0.2)
 
 
 @pytest.mark.skipif(not LONDON.exists(), reason="needs the London to Norwich log")

@@ -57,7 +57,14 @@ class ComposedAgent(CheckedAgent):
     def recommend(
         self, state: AgentState, *, level: float = 0.9, context: Context = None, available: Available = None
     ) -> Recommendation:
-        """The set to play if no more were to be learned, from many draws of the graph and the signals."""
+        """The set to play if no more were to be learned, from many draws of the graph and the signals.
+
+        Returns:
+            The set, its payoff's interval at `level`, the chance that it is best, and each edge's probability.
+
+        References:
+            Posterior sampling; [the default agent](default-agent.md#use).
+        """
         refuse(not self.has_posterior, "this agent's learner has no posterior to recommend from")
         situation = self._situation(state, context, available)
         if not is_traced(state) and self.learner.is_blank(state.belief):
@@ -111,7 +118,14 @@ def compose(
     policy: Policy | None = None,
     search: Search | None = None,
 ) -> ComposedAgent:
-    """An agent from its parts. One that is left out is the default agent's."""
+    """An agent from its parts. One that is left out is the default agent's.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        [Agents from parts](parts.md#agents-from-parts).
+    """
     check_types(task=(task, Task), learner=(learner, Learner))
     scorer = default_scorer() if scorer is None else scorer
     policy = Information() if policy is None else policy

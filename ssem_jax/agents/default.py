@@ -36,6 +36,13 @@ def default_agent(
         memory: how many rounds the graph is fitted on.
         terms: the most terms that one node's incoming edges may have.
         challengers: score only the leader and this many random rivals.
+
+    Returns:
+        An [agent](python.md#agents), which also has `model`, `draw` and `recommend`.
+
+    References:
+        Bayesian variable selection (Smith and Kohn, 1996) and the knowledge gradient (Ryzhov, Powell and Frazier,
+        2012); [Method](default-agent.md#method).
     """
     task = Task(n_arms, choose, **told)
     refuse(

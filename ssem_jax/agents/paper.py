@@ -84,7 +84,14 @@ _HISTOGRAM_LEVELS = 16
 def ssem_ucb_jo(
     n_arms: int, choose: int | None, *, degree: int = 4, paper: bool = False, **settings: Unpack[TaylorSettings]
 ) -> ComposedAgent:
-    """SSEM-UCB-JO: one fit over all rounds, and Taylor bounds of `degree`. `paper` drops the tuned scales."""
+    """SSEM-UCB-JO: one fit over all rounds, and Taylor bounds of `degree`. `paper` drops the tuned scales.
+
+    Returns:
+        An [agent](python.md#agents), which also has `model`, `scores` and `degree`.
+
+    References:
+        Bauschmann and Maghsudi (2026); [the settings](paper.md#settings).
+    """
     task, own = _split(n_arms, choose, "jo", paper, settings, TaylorSettings)
     return _with_moments(task, own, degree, fit="joint")
 
@@ -92,7 +99,14 @@ def ssem_ucb_jo(
 def ssem_ucb(
     n_arms: int, choose: int | None, *, degree: int = 4, paper: bool = False, **settings: Unpack[TaylorSettings]
 ) -> ComposedAgent:
-    """SSEM-UCB: a fit per arm, assembled into one DAG. Its external bound grows more slowly than JO's."""
+    """SSEM-UCB: a fit per arm, assembled into one DAG. Its external bound grows more slowly than JO's.
+
+    Returns:
+        An [agent](python.md#agents), which also has `model`, `scores` and `degree`.
+
+    References:
+        Bauschmann and Maghsudi (2026); [the settings](paper.md#settings).
+    """
     task, own = _split(n_arms, choose, "ssem-ucb", paper, settings, TaylorSettings)
     return _with_moments(task, own, degree, fit="per-arm")
 
@@ -106,7 +120,14 @@ def ssem_ucb_norm(
     fit: str = "per-arm",
     **settings: Unpack[Settings],
 ) -> ComposedAgent:
-    """SSEM-UCB-Norm: for normal signals, of which it tracks the mean and the variance. `fit` may be `"joint"`."""
+    """SSEM-UCB-Norm: for normal signals, of which it tracks the mean and the variance. `fit` may be `"joint"`.
+
+    Returns:
+        An [agent](python.md#agents), which also has `model`, `scores` and `degree`.
+
+    References:
+        Bauschmann and Maghsudi (2026); [the settings](paper.md#settings).
+    """
     task, own = _split(n_arms, choose, "norm", paper, settings, Settings)
     refuse(own["search"] == "tree", "Norm moves each set's centre, so sets share no work", "use search='all'")
     search, scorer = _search(task, own), Taylor(degree, choose=task.choose)

@@ -60,6 +60,12 @@ def make_agent(spec: str | Factory | Agent, task: Task, *, horizon: int | None =
 
     A name is built in, installed by an entry point, or `module:name` if `modules` allows. A function or a class
     takes either `task`, or `n_arms`, `choose` and what the task tells.
+
+    Returns:
+        An [agent](python.md#agents) that has been told the `task`.
+
+    References:
+        [On the command line](parts.md#on-the-command-line).
     """
     check_types(task=(task, Task))
     factory, name, parts = spec, spec, []

@@ -14,7 +14,13 @@ from ssem_jax.control.threads import side_by_side
 def analyze(log: Any, **keywords: Any) -> Analysis:
     """Fit a graph to a `Log`, or to anything that `read_log` takes; choose nodes; and gather the evidence.
 
-    The keywords are the fields of `Options`.
+    The keywords are the fields of [`Options`][ssem_jax.analysis.options.Options].
+
+    Returns:
+        The chosen nodes with their effects and the evidence. Print it for the verdict.
+
+    References:
+        Stepwise regression by BIC (Schwarz, 1978) and a block bootstrap (Künsch, 1989); [Method](analyze.md#method).
     """
     options = Options(**keywords)
     study, rng = stages.read(log, options), np.random.default_rng(options.seed)

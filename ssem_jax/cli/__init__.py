@@ -47,6 +47,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except (InputError, CycloptsError) as error:
         return _fail(str(error))
+    except UnicodeEncodeError as error:
+        return _fail(
+            f"{error.object[:60]!a} cannot be written as {error.encoding}; use a terminal that is set to UTF-8"
+        )
     except KeyboardInterrupt:
         return 130
     return 0

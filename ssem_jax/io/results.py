@@ -21,7 +21,11 @@ _FIELDS = [field.name for field in fields(Trace)]
 
 
 def save_traces(traces: dict[str, Trace], path: str | Path, **extra: Any) -> None:
-    """An `.npz` file with an array `AGENT/FIELD` for each field of each trace."""
+    """An `.npz` file with an array `AGENT/FIELD` for each field of each trace.
+
+    References:
+        [`traces.npz`](simulate.md#ssem-simulate).
+    """
     arrays: dict[str, Any] = {f"{name}/{f}": getattr(trace, f) for name, trace in traces.items() for f in _FIELDS}
     buffer = io.BytesIO()
     np.savez_compressed(buffer, version=VERSION, **arrays, **extra)
@@ -29,6 +33,14 @@ def save_traces(traces: dict[str, Trace], path: str | Path, **extra: Any) -> Non
 
 
 def load_traces(path: str | Path) -> dict[str, Trace]:
+    """Read what `save_traces` or `ssem simulate` wrote.
+
+    Returns:
+        Each agent's `Trace`, by its name.
+
+    References:
+        [`traces.npz`](simulate.md#ssem-simulate).
+    """
     return _read(path)[0]
 
 

@@ -18,11 +18,23 @@ _KIND, _VERSION = "state", 4
 
 
 def save_state(state: Any, path: str | Path) -> None:
+    """Write an agent's state or a run, whole or not at all.
+
+    References:
+        [Stored formats](development.md#what-stays-compatible).
+    """
     write_archive(path, _KIND, _VERSION, {}, to_arrays(state))
 
 
 def load_state(path: str | Path, like: State) -> State:
-    """The stored state. `like` is any state of the same agent, such as `agent.init(key)`."""
+    """The stored state. `like` is any state of the same agent, such as `agent.init(key)`.
+
+    Returns:
+        A state with the structure of `like` and the stored values.
+
+    References:
+        [Stored formats](development.md#what-stays-compatible).
+    """
     arrays = read_archive(path, _KIND, _VERSION)[1]
     try:
         return from_arrays(arrays, like)

@@ -56,7 +56,14 @@ BasisLike = Basis | str | Shape | Elementwise | Sequence[Basis | str | Shape | E
 
 
 def basis(*parts: BasisLike) -> Basis:
-    """Join kinds (`"linear"`, `"sine"`, ...), elementwise JAX functions and other bases."""
+    """Join kinds (`"linear"`, `"sine"`, ...), elementwise JAX functions and other bases.
+
+    Returns:
+        A `Basis` with all their functions, in order.
+
+    References:
+        The edge functions of Bauschmann and Maghsudi (2026); [the kinds](simulate.md#problem-files).
+    """
     if not parts:
         raise InputError("a basis needs at least one function, such as 'linear'")
     pieces = [_piece(part) for part in parts]
@@ -72,19 +79,40 @@ def _piece(part: BasisLike) -> Basis:
 
 
 def scaled(shape: str | Shape | Elementwise, *, shift: Any = 0.0, scale: Any = 1.0) -> Basis:
-    """`shape((u - shift) / scale)`, once for each shift and scale given."""
+    """`shape((u - shift) / scale)`, once for each shift and scale given.
+
+    Returns:
+        A `Basis` of those functions.
+
+    References:
+        [Models](python.md#models).
+    """
     xp = library()
     shifts, scales = xp.broadcast_arrays(xp.atleast_1d(floats("shift", shift)), floats("scale", scale, least=1e-30))
     return Basis((as_shape(shape),) * len(shifts), *map(as_float, (shifts, scales, np.eye(len(shifts)))))
 
 
 def polynomial(degree: int) -> Basis:
-    """`u` to `u**degree`."""
+    """`u` to `u**degree`.
+
+    Returns:
+        A `Basis` of `degree` functions.
+
+    References:
+        [Models](python.md#models).
+    """
     return basis(*map(power, range(1, whole("degree", degree) + 1)))
 
 
 def kernel_features(low: float, high: float, *, size: int = 8, width: float | None = None) -> Basis:
-    """Sections of a Gaussian kernel at evenly spaced centres, with that kernel's norm."""
+    """Sections of a Gaussian kernel at evenly spaced centres, with that kernel's norm.
+
+    Returns:
+        A `Basis` of `size` functions.
+
+    References:
+        The RKHS penalty of Bauschmann and Maghsudi (2026); [its settings](paper.md#settings).
+    """
     centres = np.linspace(low, high, whole("size", size, least=2))
     width = centres[1] - centres[0] if width is None else width
     bumps = scaled("gaussian", shift=centres, scale=width)
@@ -93,6 +121,13 @@ def kernel_features(low: float, high: float, *, size: int = 8, width: float | No
 
 
 def splines(low: float, high: float, *, size: int = 8) -> Basis:
-    """Cubic B-splines on even knots, which span the cubic splines between `low` and `high`."""
+    """Cubic B-splines on even knots, which span the cubic splines between `low` and `high`.
+
+    Returns:
+        A `Basis` of `size` functions.
+
+    References:
+        de Boor (1978).
+    """
     step = (high - low) / (whole("size", size, least=4) - 3)
     return scaled("spline", shift=low + step * (np.arange(size) - 1), scale=step)

@@ -77,7 +77,11 @@ class Graph(eqx.Module):
         high: Any = np.inf,
         intercept: Any = 0.0,
     ) -> "Graph":
-        """A graph from one entry per term. Terms on the same pair add up."""
+        """A graph from one entry per term. Terms on the same pair add up.
+
+        Returns:
+            The graph.
+        """
         functions = [as_shape(each) for each in kind]
         shapes = tuple(dict.fromkeys(functions)) or (as_shape("linear"),)
         sources, targets = np.asarray(source, dtype=int), np.asarray(target, dtype=int)
@@ -111,7 +115,11 @@ class Graph(eqx.Module):
         intercept: Any = 0.0,
         cyclic: bool | None = None,
     ) -> "Graph":
-        """A graph from `weights[i, j, k]`, the weight of basis function `k` on the edge from `j` into `i`."""
+        """A graph from `weights[i, j, k]`, the weight of basis function `k` on the edge from `j` into `i`.
+
+        Returns:
+            The graph.
+        """
         xp = library()
         weights = xp.asarray(floats("weights", weights))
         target, source, function = np.indices(weights.shape, dtype=np.int32).reshape(3, -1)

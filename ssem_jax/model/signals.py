@@ -175,22 +175,51 @@ class Shifted(Signals):
 
 
 def normal(mean: Any, sd: Any, *, low: Any = -np.inf, high: Any = np.inf) -> Laws:
-    """Normal signals, clipped to `low` and `high` if those are given."""
+    """Normal signals, clipped to `low` and `high` if those are given.
+
+    Returns:
+        The laws of the arms, for a `Model`.
+
+    References:
+        [Models](python.md#models).
+    """
     return _continuous("normal", floats("mean", mean), floats("sd", sd, least=0), low, high)
 
 
 def uniform(low: Any, high: Any) -> Laws:
+    """Signals that are uniform between `low` and `high`.
+
+    Returns:
+        The laws of the arms, for a `Model`.
+
+    References:
+        [Models](python.md#models).
+    """
     low, high = floats("low", low), floats("high", high)
     return _continuous("uniform", (low + high) / 2, floats("high - low", high - low, least=0) / 2)
 
 
 def arcsine(mean: Any, sd: Any) -> Laws:
-    """Arcsine signals, which lie within `mean +- sd * sqrt(2)`."""
+    """Arcsine signals, which lie within `mean +- sd * sqrt(2)`.
+
+    Returns:
+        The laws of the arms, for a `Model`.
+
+    References:
+        [Models](python.md#models).
+    """
     return _continuous("arcsine", floats("mean", mean), floats("sd", sd, least=0) * 2**0.5)
 
 
 def discrete(values: Any, probabilities: Any = None) -> Laws:
-    """Signals that take the listed values: one list for one arm, or a row per arm. Equal chances by default."""
+    """Signals that take the listed values: one list for one arm, or a row per arm. Equal chances by default.
+
+    Returns:
+        The laws of the arms, for a `Model`.
+
+    References:
+        [Models](python.md#models).
+    """
     values = jnp.atleast_2d(floats("values", values))
     if values.size == 0:
         raise InputError("a discrete law needs at least one value")
@@ -207,7 +236,14 @@ def discrete(values: Any, probabilities: Any = None) -> Laws:
 
 
 def join(laws: Sequence[Laws]) -> Laws:
-    """The arms of several laws, one after another."""
+    """The arms of several laws, one after another.
+
+    Returns:
+        The laws of the arms, for a `Model`.
+
+    References:
+        [Models](python.md#models).
+    """
     width = max(each.values.shape[1] for each in laws)
 
     def column(name: str, pad: str | None = None) -> Array:

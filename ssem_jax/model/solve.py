@@ -38,6 +38,13 @@ def solve(
     pass to three digits and may give up on unstable loops; `"average"` is for quadrature, and stops once the mean
     along the last axis is as precise as its number of points allows; `"rescue"` goes to full precision and hands what
     is left to a damped Newton method; `"check"` also tests each root for a singular Jacobian.
+
+    Returns:
+        `y`, and `ok`, which is false for a column with no solution or a singular one.
+
+    References:
+        The structural equation model of Bauschmann and Maghsudi (2026). Derivatives come from the implicit function
+        theorem.
     """
     return _solve(graph, as_float(drive), inputs, gate, effort)
 

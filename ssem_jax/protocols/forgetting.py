@@ -78,7 +78,7 @@ class Window(Forgetting):
 
 
 class ChangeDetector(Forgetting):
-    """CUSUM tests for a rise, a fall and a wider spread, on each arm and node. What fails starts again."""
+    """CUSUM tests (Page, 1954) for a rise, a fall and a wider spread, on each arm and node. What fails starts again."""
 
     threshold: Float[Array, ""]
 

@@ -67,7 +67,14 @@ class Learner(eqx.Module):
 
 
 def fit(key: PRNGKeyArray, learner: Learner, rounds: Feedback) -> Any:
-    """A learner's belief after a table of rounds: a `Feedback` with a row per round. Read it with `learner.model`."""
+    """A learner's belief after a table of rounds: a `Feedback` with a row per round.
+
+    Returns:
+        The belief, which `learner.model` turns into a `Model`.
+
+    References:
+        [Fitting a table](parts.md#fitting-a-table).
+    """
     check_key(key)
     check_types(learner=(learner, Learner), rounds=(rounds, Feedback))
     if rounds.y.ndim != 2 or not len(rounds.y):

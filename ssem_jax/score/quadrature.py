@@ -70,7 +70,7 @@ class _Averaging(Scorer):
 
 
 class Quadrature(_Averaging):
-    """Values of super arms from Sobol points, the same for all of them.
+    """Values of super arms from the points of Sobol (1967), the same for all of them.
 
     Args:
         points: how many, a power of two.

@@ -21,8 +21,8 @@ _MOST_TERMS = 50_000
 class Taylor(Scorer):
     """Values of super arms of at most `choose` arms, from a Taylor polynomial about the mean signals.
 
-    As in the paper, the arms are taken to be independent and the model noise to be zero. Without `choose`, every arm
-    is a variable of the series, which costs more.
+    As in Bauschmann and Maghsudi (2026), the arms are taken to be independent and the model noise to be zero.
+    Without `choose`, every arm is a variable of the series, which costs more.
     """
 
     degree: int = eqx.field(static=True)

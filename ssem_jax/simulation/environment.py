@@ -143,6 +143,12 @@ def environment(
         regret: false samples nothing, and leaves the regret NaN.
         samples: of `respond` for each set, all with the same keys. The best sets get 16 times as many.
         told: what agents are told besides, such as `basis`, `payoff` and `budget`.
+
+    Returns:
+        An `Environment` for `simulate` and `sweep`.
+
+    References:
+        Its oracle samples all sets with common random numbers; [Environments](parts.md#environments).
     """
     refuse(not callable(respond), f"respond must be a function, not {type(respond).__name__}", "it takes (key, x)")
     world = FunctionEnvironment(Task(n_arms, choose, **told), respond, whole("samples", samples))

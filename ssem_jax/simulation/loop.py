@@ -56,7 +56,14 @@ class Trace(Record):
 
 @compiled
 def start(key: PRNGKeyArray, agent: Agent, problem: Environment) -> Run:
-    """The state before the first round. With the same key, all agents meet the same draws."""
+    """The state before the first round. With the same key, all agents meet the same draws.
+
+    Returns:
+        A run, whose `agent` is the agent's state, for `step` and `advance`.
+
+    References:
+        [Playing](python.md#playing).
+    """
     check_key(key)
     check_players(agent, problem)
     round_key, agent_key, problem_key = jax.random.split(from_words(key_words(key)), 3)
@@ -67,7 +74,14 @@ def start(key: PRNGKeyArray, agent: Agent, problem: Environment) -> Run:
 
 @compiled
 def step(agent: Agent, problem: Environment, run: Run) -> tuple[Run, Trace]:
-    """Select, act and learn."""
+    """Select, act and learn.
+
+    Returns:
+        The run after the round, and the round's `Trace`.
+
+    References:
+        The semi-bandit round of Bauschmann and Maghsudi (2026); [Playing](python.md#playing).
+    """
     check_players(agent, problem)
     check_types(run=(run, Run))
     key, select_key, update_key, world_key = jax.random.split(from_words(run.key), 4)
@@ -82,7 +96,14 @@ def step(agent: Agent, problem: Environment, run: Run) -> tuple[Run, Trace]:
 
 
 def advance(agent: Agent, problem: Environment, run: Run, *, rounds: int) -> tuple[Run, Trace]:
-    """Play `rounds` more rounds."""
+    """Play `rounds` more rounds.
+
+    Returns:
+        The run after them, and their `Trace`.
+
+    References:
+        A scan of `step`; [Playing](python.md#playing).
+    """
     return _advance(agent, problem, run, whole("rounds", rounds))
 
 
@@ -92,7 +113,14 @@ def _advance(agent: Agent, problem: Environment, run: Run, rounds: int) -> tuple
 
 
 def simulate(key: PRNGKeyArray, agent: Agent, problem: Environment, *, rounds: int) -> Trace:
-    """Play `rounds` rounds from the start."""
+    """Play `rounds` rounds from the start.
+
+    Returns:
+        A `Trace` with each round's choice, payoff and regret.
+
+    References:
+        Regret is against [the oracle](simulate.md#presets).
+    """
     check_players(agent, problem)
     problem = problem.with_oracle()
     return advance(agent, problem, start(key, agent, problem), rounds=rounds)[1]

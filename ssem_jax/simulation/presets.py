@@ -62,6 +62,12 @@ def preset(name: str | Callable[..., Environment] | Environment, key: PRNGKeyArr
     """A random instance of a set-up: a `Problem` of `PRESETS`, or whatever environment another set-up makes.
 
     A name may also be installed by an entry point, or be `module:name`. A function takes the key, or nothing.
+
+    Returns:
+        The instance, with its oracle.
+
+    References:
+        The experiments of Bauschmann and Maghsudi (2026); [Presets](simulate.md#presets).
     """
     check_key(key)
     found = find_preset(name)

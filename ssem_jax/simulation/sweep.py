@@ -41,9 +41,7 @@ def sweep(
     store: Store | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Trace:
-    """Play every agent on every problem, `seeds` times. The trace holds NumPy arrays.
-
-    Its axes are `[agents, problems, seeds, rounds]`, less `agents` or `problems` where that is not a list.
+    """Play every agent on every problem, `seeds` times.
 
     Args:
         agents: one agent, or several that differ in their numeric settings only.
@@ -51,6 +49,13 @@ def sweep(
         memory: the bytes that the program may use on each device. Runs go in chunks that fit.
         devices: all of them by default, on every machine that `jax.distributed` has joined.
         progress: is called with the share that is done.
+
+    Returns:
+        A `Trace` of NumPy arrays, with the axes `[agents, problems, seeds, rounds]`, less `agents` or `problems` where
+            that is not a list.
+
+    References:
+        [Sweeps](python.md#sweeps).
     """
     with collecting_rarely():
         ready = Sweep(key, agents, problems, rounds=rounds, seeds=seeds, memory=memory, devices=devices, store=store)

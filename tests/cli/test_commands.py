@@ -48,6 +48,12 @@ def test_an_unstable_loop_is_refused(command, capsys):
     assert "a loop has a gain of 1 or more" in capsys.readouterr().err
 
 
+def test_an_argument_that_is_not_utf_8(folder, capsys):
+    (folder / "log.csv").write_text("round,node,y\n1,a,2\n")
+    assert main(["inspect", "log.csv", "--missing", "\udcff"]) == 2
+    assert "a terminal that is set to UTF-8" in capsys.readouterr().err
+
+
 def test_our_own_fault_is_not_taken_for_bad_input(monkeypatch):
     monkeypatch.setattr("ssem_jax.cli.score.read_json", lambda *_: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
@@ -92,6 +98,7 @@ def test_simulate(folder, capsys):
         ("init state --nodes a,A --choose 1", "2 nodes are named 'a'"),
         ("suggest state", "does not exist"),
         ("status p.json", "p.json is corrupt"),
+        ("inspect log.csv --encoding undefined", "not an encoding"),
         ("frobnicate", "frobnicate"),
     ],
 )

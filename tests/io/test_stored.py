@@ -24,8 +24,9 @@ def test_problem_file():
     assert (problem.names, problem.task.choose, int(problem.model.graph.count)) == (("a", "b", "c"), 2, 2)
 
 
-def test_live_agent(tmp_path):
-    live = LiveAgent(shutil.copy(STORED / "live-1.ssem", tmp_path))
+@pytest.mark.parametrize("version", [1, 2])
+def test_live_agent(version, tmp_path):
+    live = LiveAgent(shutil.copy(STORED / f"live-{version}.ssem", tmp_path))
     assert live.suggest() == ["c"]  # b has the larger signal, but c counts twice
     assert live.observe("next", z={"c": 0}, y={"a": 0, "b": 0, "c": 0})
     assert live.suggest() == ["b"]

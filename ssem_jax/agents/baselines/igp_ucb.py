@@ -158,6 +158,12 @@ def igp_ucb(
         scale: multiplies the width of the bound.
         memory: the posterior is exact until this many distinct sets have been played: 256, or 1,024 with `paper`.
         paper: the printed width `B + R sqrt(2 (gamma + 1 + ln(1 / delta)))`, with constants from the true model.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        Chowdhury and Gopalan (2017).
     """
     task = Task(n_arms, choose, **told)
     check_actions(task, "IGP-UCB")

@@ -115,6 +115,12 @@ def mets(
         noise_sd: that of a payoff around its mean.
         scale: multiplies the posterior's deviations.
         paper: no pairs and a `scale` of 1, with the unit fixed by the presets' ranges.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        Aouali, Kveton and Katariya (2023).
     """
     task = Task(n_arms, choose, **told)
     check_actions(task, "METS")

@@ -92,6 +92,12 @@ def sem_ucb(
         scale: multiplies the radius `C`.
         lam: the l1 penalty, in units of the mean square of `y` over the root of the rounds.
         paper: sets `scale` to 1.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        Nourani-Koliji, Ghoorchian and Maghsudi (2022).
     """
     task = Task(n_arms, choose, **told)
     if task.wiring.routing is not None:

@@ -75,6 +75,12 @@ def sgb(
         scale: multiplies the plays per candidate, `(s T / (2 N sqrt(ln T)))^(2/3)`.
         share: of the remaining arms that are candidates in each phase.
         paper: sets `scale` to 1, and `share` to `ln(1 / e) / s` with `e = (N s^2 / (4 T ln T))^(1/3)`.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        Fourati, Quinn, Alouini and Aggarwal (2024).
     """
     task = Task(n_arms, choose, **told)
     if horizon is None:

@@ -29,7 +29,14 @@ class Uniform(CheckedAgent):
 
 
 def uniform(n_arms: int, choose: int | None = None, **told: Unpack[Told]) -> Uniform:
-    """A random set of full size."""
+    """A random set of full size.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        [Baselines](baselines.md).
+    """
     return Uniform(Task(n_arms, choose, **told))
 
 
@@ -77,7 +84,14 @@ class Cucb(CheckedAgent):
 def cucb(
     n_arms: int, choose: int | None = None, *, scale: Any = 0.15, paper: bool = False, **told: Unpack[Told]
 ) -> Cucb:
-    """The arms with the highest upper bounds on their own signal. `paper` sets the radius's `scale` to 1."""
+    """The arms with the highest upper bounds on their own signal. `paper` sets the radius's `scale` to 1.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        Chen, Wang and Yuan (2013).
+    """
     return Cucb(Task(n_arms, choose, **told), floats("scale", 1.0 if paper else scale, shape=(), least=0))
 
 
@@ -148,6 +162,12 @@ def linear_ts(
     Args:
         scale: multiplies the posterior's deviations.
         prior: an arm's prior deviation, in deviations of the payoff's noise.
+
+    Returns:
+        An [agent](python.md#agents).
+
+    References:
+        Agrawal and Goyal (2013).
     """
     task = Task(n_arms, choose, **told)
     return LinearThompson(task, floats("scale", scale, shape=(), least=0), floats("prior", prior, shape=(), least=1e-6))

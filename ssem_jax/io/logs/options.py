@@ -48,7 +48,7 @@ class Options:
             raise InputError(f"--timezone {self.timezone!r} is not a zone such as Europe/Berlin") from None
         try:
             "a".encode(self.encoding or "utf-8")
-        except LookupError:
+        except (LookupError, UnicodeError):
             raise InputError(f"--encoding {self.encoding!r} is not an encoding such as cp1250") from None
 
     @property

@@ -39,8 +39,6 @@ def read_log(
 ) -> Log:
     """Read a path, a pandas or polars frame, or several of them, as one log.
 
-    The layouts, and the treatment of each fault, are those of [Logs](logs.md).
-
     Args:
         round: "trip" (in a plain log, its own rounds), or a duration such as "30m", "1h" or "1d".
         columns: The column for a role, such as {"node": "Station"}, where its name is not a usual one; or "none".
@@ -63,6 +61,9 @@ def read_log(
 
     Raises:
         InputError: For any bad input, with one line that says where it is and what to do.
+
+    References:
+        [Logs](logs.md) has the layouts, and the treatment of each fault.
     """
     options = Options(
         round=round,

@@ -34,7 +34,14 @@ class Link(NamedTuple):
 def read_links(
     source: Any, *, columns: Mapping[str, str] | None = None, sheet: str | int | None = None
 ) -> tuple[Link, ...]:
-    """Read a table of `from`, `to` and optionally `kind`. A link with no kind is required."""
+    """Read a table of `from`, `to` and optionally `kind`. A link with no kind is required.
+
+    Returns:
+        A `Link` for each row.
+
+    References:
+        [Links, weights and costs](logs.md#links-weights-and-costs).
+    """
     links: dict[tuple[str, str], Link] = {}
     options = Options(columns=columns or {}, sheet=sheet, has_flags=False)
     for chunk, roles in _chunks(source, _LINK_ROLES, ["from", "to"], options):
@@ -59,7 +66,14 @@ def read_node_values(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> dict[str, float]:
-    """Read a table of `node` and `value` (or `weight`, or `cost`)."""
+    """Read a table of `node` and `value` (or `weight`, or `cost`).
+
+    Returns:
+        Each node's value, by its name.
+
+    References:
+        [Links, weights and costs](logs.md#links-weights-and-costs).
+    """
     values: dict[str, float] = {}
     options = Options(columns=columns or {}, decimal=decimal, sheet=sheet, has_flags=False)
     for chunk, roles in _chunks(source, _VALUE_ROLES, ["node", "value"], options):

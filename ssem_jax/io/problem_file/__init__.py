@@ -13,7 +13,14 @@ __all__ = ["load_problem", "save_problem"]
 
 
 def load_problem(path: str | Path, *, oracle: bool = True) -> Problem:
-    """Read a problem file. With `oracle=False` its optimum is not computed until it is played."""
+    """Read a problem file. With `oracle=False` its optimum is not computed until it is played.
+
+    Returns:
+        The problem.
+
+    References:
+        [Problem files](simulate.md#problem-files).
+    """
     return problem_of(read_json(path, "problem file"), path, oracle=oracle)
 
 
@@ -26,4 +33,9 @@ def problem_of(content: Any, path: str | Path, *, oracle: bool) -> Problem:
 
 
 def save_problem(problem: Problem, path: str | Path) -> None:
+    """Write a problem file, whole or not at all.
+
+    References:
+        [Problem files](simulate.md#problem-files).
+    """
     write_json(path, problem_to_dict(problem))

@@ -36,7 +36,7 @@ class PenalisedBelief(Record):
 
 
 class PenalisedFit(Learner):
-    """The joint or the per-arm fit of Bauschmann and Maghsudi. `docs/paper.md` describes the settings.
+    """The joint or the per-arm fit of Bauschmann and Maghsudi. The manual has [the settings](paper.md#settings).
 
     Args:
         moments: the highest moment of the signals that is tracked.

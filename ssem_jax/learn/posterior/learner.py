@@ -52,7 +52,7 @@ class PosteriorBelief(Record):
 
 
 class Posterior(Learner):
-    """A posterior over each node's terms and weights, by collapsed Gibbs sampling, and over each arm's law.
+    """A posterior over each node's terms and weights, and over each arm's law. [Method](default-agent.md#method).
 
     Args:
         memory: how many rounds the graph is fitted on.

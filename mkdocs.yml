@@ -1,0 +1,53 @@
+site_name: ssem-jax
+strict: true
+use_directory_urls: false
+exclude_docs: |
+  /site_hooks.py
+  __pycache__/
+not_in_nav: /examples/
+validation:
+  anchors: warn
+  omitted_files: warn
+hooks: [docs/site_hooks.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+markdown_extensions: [tables, pymdownx.superfences, toc: {permalink: true}]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_toc_entry: false
+            show_source: false
+            show_signature_annotations: true
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+nav:
+  - index.md
+  - With a log: [analyze.md, logs.md, live.md]
+  - With Python: [python.md, variants.md, parts.md, simulate.md]
+  - Methods: [default-agent.md, paper.md, baselines.md]
+  - reference.md
+  - Measurements:
+      - results/speed.md
+      - results/start_up.md
+      - results/lockstep.md
+      - results/device.md
+      - results/overhead.md
+      - results/default_agent.md
+      - results/large.md
+      - results/variants.md
+      - results/reproduce.md
+      - results/paper_growth.md
+      - results/railway.md
+      - results/logs.md
+      - results/learners.md
+      - results/reading.md
+      - results/live.md
+  - development.md
