@@ -1,4 +1,4 @@
-"""Seconds from a new process to its result, beside an earlier commit."""
+"""Seconds from a new process to its result. `--commit` prints an earlier one's beside them."""
 
 import json
 import os
@@ -8,7 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,8 +28,7 @@ Row = tuple[str, float, str]  # what, its seconds, and what it found
 
 NETWORKS = 4
 METHOD = f"""\
-- Each figure is one run, by the wall clock. The two commits take turns, part by part. On a shared machine, a figure can
-  be a third off.
+- Each figure is one run, by the wall clock. On a shared machine, it can be a third off.
 - A first call starts with an empty cache. A later call finds the compiled programs of the first.
 - The live agent has 10 nodes and has seen 300 rounds. Each `observe` brings one more, and works out the next
   suggestion, which a `suggest` with no flags then only reads.
@@ -114,18 +114,25 @@ def loops(release: Release) -> Iterator[Row]:
 PARTS: tuple[Callable[[Release], Iterator[Row]], ...] = (first_results, demo, analyses, live, loops)
 
 
+def measure(parts: Iterable[Callable[[Release], Iterator[Row]]], trees: list[Path]) -> Iterator[list[str]]:
+    """The trees take turns, part by part, so that all meet the same load on the machine."""
+    with ExitStack() as stack:
+        releases = [Release(tree, Path(stack.enter_context(tempfile.TemporaryDirectory()))) for tree in trees]
+        for part in parts:
+            for rows in zip(*[list(part(release)) for release in releases], strict=True):
+                line = [rows[0][0], *(cell for _, seconds, found in rows for cell in (f"{seconds:.2f}", found))]
+                print(*line, sep=" | ", file=sys.stderr, flush=True)
+                yield line
+
+
 def main() -> None:
-    page = Page("start_up", "Start-up", arguments=lambda parser: parser.add_argument("--commit", default="638961f"))
-    commit, rows = page.arguments.commit, []
-    with earlier_tree(commit) as tree, tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
-        for part in PARTS[:1] if page.quick else PARTS:
-            before, now = list(part(Release(tree, Path(old)))), list(part(Release(ROOT, Path(new))))
-            for (what, earlier, earlier_found), (_, seconds, found) in zip(before, now, strict=True):
-                rows.append(
-                    [what, f"{earlier:.2f}", f"{seconds:.2f}", f"{earlier / seconds:.1f}", earlier_found, found]
-                )
-                print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    page.table(["What", f"Seconds at `{commit}`", "Now", "Times sooner", f"Result at `{commit}`", "Now"], rows)
+    page = Page("start_up", "Start-up", arguments=lambda parser: parser.add_argument("--commit"))
+    commit, parts = page.arguments.commit, PARTS[:1] if page.quick else PARTS
+    if commit:
+        with earlier_tree(commit) as tree:
+            page.table(["What", f"Seconds at `{commit}`", "Result", "Now", "Result"], measure(parts, [tree, ROOT]))
+        return
+    page.table(["What", "Seconds", "Result"], measure(parts, [ROOT]))
     problem = ssem.preset("sine", seed())
     keeping, as_paper, _ = numpy_run(make_jo(problem), problem, 1000)
     page.add(
