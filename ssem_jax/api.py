@@ -25,10 +25,10 @@ from ssem_jax.model import (
     polynomial,
     scaled,
     signals,
-    solve,
     splines,
 )
 from ssem_jax.model.feedback import Feedback
+from ssem_jax.model.solve import solve
 from ssem_jax.policies.information import Information
 from ssem_jax.policies.sampling import Optimism, Thompson
 from ssem_jax.protocols.agent import Agent, Decision, Info

@@ -127,7 +127,7 @@ def splines(low: float, high: float, *, size: int = 8) -> Basis:
         A `Basis` of `size` functions.
 
     References:
-        de Boor (1978).
+        de Boor (2001).
     """
     step = (high - low) / (whole("size", size, least=4) - 3)
     return scaled("spline", shift=low + step * (np.arange(size) - 1), scale=step)
