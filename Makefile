@@ -27,7 +27,7 @@ test-newest: RESOLUTION := highest
 test-lowest test-newest: .venv/installed
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear $(ENVIRONMENT) out/$@
-	$(BIN)/uv pip install --python out/$@ --resolution $(RESOLUTION) --editable ".[dev]"
+	$(BIN)/uv pip install --compile-bytecode --python out/$@ --resolution $(RESOLUTION) --editable ".[dev]"
 	OPENBLAS_NUM_THREADS=1 out/$@/bin/python $(PYTEST)
 
 docs: .venv/installed
