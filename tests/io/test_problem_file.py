@@ -20,6 +20,12 @@ def test_a_file_is_read_as_written(encoding, tmp_path):
     np.testing.assert_allclose(problem.model.graph.edge(0, 1, jnp.array([1.0, 2.0])), [1.5, 7])
 
 
+def test_true_and_false_in_a_list_of_numbers_are_one_and_zero(tmp_path):
+    node = {"name": "a", "signal": {"law": "empirical", "values": [True, False, False, False]}}
+    (tmp_path / "p.json").write_text(json.dumps({"version": 1, "choose": 1, "nodes": [node]}))
+    assert load_problem(tmp_path / "p.json", oracle=False).model.signals.mean == pytest.approx([0.25])
+
+
 def test_a_fitted_model_scores_exactly_as_it_did(tmp_path):
     rng = np.random.default_rng(0)
     basis = ssem.splines(0, 2, size=5) + ssem.kernel_features(0, 1, size=3)

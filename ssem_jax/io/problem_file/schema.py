@@ -179,7 +179,7 @@ def checked(content: Any) -> ProblemFile:
 
 
 def _tidied(value: Any, field_name: str = "") -> Any:
-    """Without nulls and free text, and with 2 for the 2.0 of some writers."""
+    """Without nulls and free text, with 2 for the 2.0 of some writers, and 1 for a `true` in a list."""
     if isinstance(value, dict):
         return {
             name: _tidied(item, name)
@@ -187,7 +187,7 @@ def _tidied(value: Any, field_name: str = "") -> Any:
             if item is not None and (name not in _FREE_TEXT or (field_name == "feeds" and not isinstance(item, str)))
         }
     if isinstance(value, list):
-        return [_tidied(item) for item in value]
+        return [int(item) if isinstance(item, bool) else _tidied(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
 
