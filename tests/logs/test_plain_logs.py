@@ -92,3 +92,5 @@ def test_node_values(write):
     assert read_node_values(write("node;cost\na;1,5\nb;2\n")) == {"a": 1.5, "b": 2}
     with pytest.raises(ValueError, match=r"row 3.*needs a value"):
         read_node_values(write("node,value\na,1\nb,\n"))
+    with pytest.raises(ValueError, match=r"row 3.*not a finite number; correct it$"):
+        read_node_values(write("node,value\na,1\nb,NaN\n"))

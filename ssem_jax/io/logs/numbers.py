@@ -32,7 +32,6 @@ _TRUE = [
 ]
 _FALSE = ["0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "nein", "faux", "non"]
 _WITH_UNIT = rf"(\d) ?({'|'.join(UNITS)})\.?$"
-_NOT_FINITE = "is not a finite number; leave the cell empty if the value is missing"
 
 
 def _grouped(mark: str) -> str:
@@ -109,7 +108,8 @@ class NumberReader:
             numbers = self._from_text(cells)
         else:
             raise InputError(f"{cells.place(0)}: holds {values.dtype}, not numbers; convert it to numbers")
-        cells.refuse(~numbers.is_finite(), _NOT_FINITE)
+        if_missing = ", or leave the cell empty if the value is missing" * self.table.has_flags
+        cells.refuse(~numbers.is_finite(), f"is not a finite number; correct it{if_missing}")
         return numbers
 
     def _from_text(self, cells: Cells) -> pl.Series:
