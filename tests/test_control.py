@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ssem_jax.control import compiler, lanes, loops
+from ssem_jax.control import arrays, compiler, lanes, loops
 from ssem_jax.control.entry import compiled
 
 
@@ -40,10 +40,17 @@ def test_a_count_is_shared_by_all_lanes():
     assert jax.vmap(jax.vmap(lanes.across_lanes, out_axes=None), out_axes=None)(counts) == 7
 
 
-def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch):
+def test_a_long_row_is_summed_without_drift():
+    sums = jax.jit(arrays.sum_along_rows)(np.full((3, 2**16), 0.4, np.float32))
+    np.testing.assert_allclose(sums, 0.4 * 2**16, rtol=1e-6)
+
+
+def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch, optimised):
     assert compiler.options() or jax.default_backend() != "cpu"
-    monkeypatch.setattr(compiler, "_QUICK", (("xla_no_such_option", True),))
-    assert compiler.options() == ()
+    dropped, known = ("xla_no_such_option", True), ("xla_backend_optimization_level", 1)
+    assert compiler.accepted((dropped, known)) == (known,)
+    monkeypatch.setattr(compiler, "_QUICK", (dropped,))
+    assert dropped not in compiler.options()
     assert compiled(lambda x: 2 * x)(np.float32([3])) == 6
 
 

@@ -82,7 +82,7 @@ def test_the_jitted_loop_carries_its_state_and_prints_true_regrets(capsys):
     for arms, regret in printed:
         x = np.isin(range(10), [*map(int, arms.split())])
         played, best = ssem.Quadrature(4096)(problem.model, np.stack([x, problem.oracle.best_x]))
-        assert float(regret) == pytest.approx(100 * (1 - played / best), abs=0.2)
+        assert float(regret) == pytest.approx(100 * float(1 - played / best), abs=0.2)
 
 
 @pytest.mark.skipif(not LONDON.exists(), reason="needs the London to Norwich log")

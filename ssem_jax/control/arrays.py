@@ -12,6 +12,7 @@ State = TypeVar("State")
 
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_UNROLLED = 24
+_LONGEST_PRODUCT = 4096  # a product keeps one running total, which in float32 drifts by 6e-4 over 65,536 entries
 
 matmul = partial(jnp.matmul, precision="highest")  # left unsaid, a GPU may drop half the digits
 
@@ -60,6 +61,8 @@ def sum_of_rows(rows: Shaped[Array, "rows *batch"]) -> Shaped[Array, "*batch"]:
 
 def sum_along_rows(rows: Float[Array, "*batch entries"]) -> Float[Array, "*batch"]:
     """`rows.sum(-1)`, as a product with ones, which XLA's CPU backend does several times faster."""
+    if rows.shape[-1] > _LONGEST_PRODUCT:
+        return rows.sum(-1)
     return jnp.matmul(rows, jnp.ones(rows.shape[-1], rows.dtype), precision="highest")
 
 

@@ -4,7 +4,7 @@ import os
 from functools import cache
 
 import jax
-from jax.extend.core import find_top_trace, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 Options = tuple[tuple[str, bool | int | str], ...]
 
@@ -16,8 +16,9 @@ _ONE_THREAD: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 
 def is_outermost() -> bool:
     """Outside every JAX transformation. Inside one, the user's program is compiled as the user says."""
-    with take_current_trace() as current:
-        return current is find_top_trace(())
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current == get_opaque_trace_state())
 
 
 def options(devices: int = 1, *, quick: bool = True) -> Options:
@@ -25,7 +26,7 @@ def options(devices: int = 1, *, quick: bool = True) -> Options:
     if jax.default_backend() != "cpu":
         return ()
     lighter = _QUICK[:1] if jax.config.values["jax_disable_most_optimizations"] else _QUICK
-    return _accepted(lighter * quick + _ONE_THREAD * (devices >= cores()))
+    return accepted(lighter * quick + _ONE_THREAD * (devices >= cores()))
 
 
 def cores() -> int:
@@ -33,10 +34,10 @@ def cores() -> int:
 
 
 @cache
-def _accepted(wanted: Options) -> Options:
+def accepted(wanted: Options) -> Options:
     """XLA drops options between releases, and refuses one that it does not know."""
     try:
         jax.jit(lambda: None, compiler_options=dict(wanted)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return ()
+        return () if len(wanted) <= 1 else tuple(option for option in wanted if accepted((option,)))
     return wanted

@@ -152,7 +152,7 @@ def open_live_file(path: Path) -> Iterator[LiveFile]:
     if not path.is_file():
         raise InputError(f"{path} does not exist as a file; start it with `ssem init`")
     address = f"{path.resolve().as_uri()}?mode=rw"
-    with _explained(path), closing(sqlite3.connect(address, WAIT_SECONDS, uri=True)) as database:
+    with _explained(path), closing(sqlite3.connect(address, timeout=WAIT_SECONDS, uri=True)) as database:
         if _begin(database):
             file = LiveFile(path, database, in_memory=False)
             file._load()
