@@ -29,6 +29,10 @@ def pytest_configure(config):
     gc.set_threshold(200_000, 50, 1000)  # tracing makes millions of objects, and few cycles
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest's last collections take so long that a worker is interrupted
+
+
 def pytest_make_parametrize_id(val, argname):
     """Workers must agree on every test's name, and the bytes of an archive or a workbook hold the time of day."""
     return argname if isinstance(val, bytes) else None
