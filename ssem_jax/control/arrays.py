@@ -63,7 +63,7 @@ def sum_along_rows(rows: Float[Array, "*batch entries"]) -> Float[Array, "*batch
     """`rows.sum(-1)`, as a product with ones, which XLA's CPU backend does several times faster."""
     if rows.shape[-1] > _LONGEST_PRODUCT:
         return rows.sum(-1)
-    return jnp.matmul(rows, jnp.ones(rows.shape[-1], rows.dtype), precision="highest")
+    return matmul(rows, jnp.ones(rows.shape[-1], rows.dtype))
 
 
 def in_chunks(

@@ -33,11 +33,15 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@cache
 def accepted(wanted: Options) -> Options:
     """XLA drops options between releases, and refuses one that it does not know."""
+    return tuple(option for option in wanted if _is_known(*option))
+
+
+@cache
+def _is_known(name: str, value: bool | int | str) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=dict(wanted)).lower().compile()
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return () if len(wanted) <= 1 else tuple(option for option in wanted if accepted((option,)))
-    return wanted
+        return False
+    return True
