@@ -28,6 +28,7 @@ from ssem_jax.model import (
     splines,
 )
 from ssem_jax.model.feedback import Feedback
+from ssem_jax.model.routes import Routes
 from ssem_jax.model.solve import solve
 from ssem_jax.policies.information import Information
 from ssem_jax.policies.sampling import Optimism, Thompson
@@ -77,6 +78,7 @@ __all__ = [
     "Problem",
     "Quadrature",
     "Recommendation",
+    "Routes",
     "Scorer",
     "Search",
     "Shortlist",

@@ -13,6 +13,7 @@ LIMITS = {
     "--replay-rounds": 1_000_000,
     "lags": 200,
     "delay": 1_000_000,
+    "the number of rounds of routes": 1_000_000,
     "the number of nodes": 5_000,
     "the number of arms": 5_000,
 }

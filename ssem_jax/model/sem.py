@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ssem_jax.checks import floats
+from ssem_jax.checks import floats, refuse
 from ssem_jax.control.arrays import pushed
 from ssem_jax.control.loops import scan
 from ssem_jax.model.graph import Graph
 from ssem_jax.model.payoff import Payoff
+from ssem_jax.model.routes import Route, Routes, follow
 from ssem_jax.model.signals import Signals
 from ssem_jax.model.solve import solve
 from ssem_jax.model.substitution import Effort
@@ -48,6 +49,10 @@ class Model(eqx.Module):
         self.noise = None if noise is None else floats("model noise", noise, shape=(graph.n_nodes,), least=0)
         self.wiring = Wiring() if wiring is None else wiring
         self.payoff = Payoff() if payoff is None else payoff
+        if isinstance(signals, Routes):
+            rewired = [getattr(self.wiring, name) for name in ("gains", "inside", "masking", "lags", "payoff_node")]
+            unsupported = any(rewired) or self.wiring.routing is not None
+            refuse(unsupported, "with routes, the wiring takes only removing, offsets and strength", "drop the rest")
 
     @property
     def n_nodes(self) -> int:
@@ -64,10 +69,18 @@ class Model(eqx.Module):
         *,
         outside: Float[Array, "graph_nodes *#batch"] | None = None,
         past: Float[Array, "lags nodes *batch"] | None = None,
+        route: Route | None = None,
         effort: Effort = "check",
     ) -> Outcome:
-        """One round. `outside` is added to the nodes: model noise and context. `past` is latest first."""
+        """One round. `outside` is added to the nodes: model noise and context. `past` is latest first.
+
+        Where the signals are `Routes`, the `route` says which edges the round uses.
+        """
         wiring, z = self.wiring, exposure * b
+        if route is not None:
+            y = follow(self.graph, route, jnp.zeros_like(z) if outside is None else outside, z)
+            return Outcome(y, self.payoff.total(y), jnp.isfinite(y).all(0))
+        refuse(isinstance(self.signals, Routes), "each round of this model has its own edges", "score it by quadrature")
         if wiring.lags and past is None:
             past = jnp.zeros((wiring.lags, self.n_nodes, *z.shape[1:]))
         direct = wiring.drive(z)
@@ -88,12 +101,13 @@ class Model(eqx.Module):
         b: Float[Array, "arms #sets points"],
         *,
         outside: Float[Array, "graph_nodes 1 #points"] | None = None,
+        route: Route | None = None,
         effort: Effort = "rescue",
     ) -> tuple[Float[Array, "sets points"], Bool[Array, "sets points"]]:
         """What each super arm earns at each draw of the signals, and whether the SEM had a solution there."""
         if self.wiring.removing:
             x = jnp.concatenate([jnp.zeros_like(x[:1]), x])
-        outcome = self._settled(self.wiring.exposure(x).T[:, :, None], b, outside, effort)
+        outcome = self.settled(self.wiring.exposure(x).T[:, :, None], b, outside, route, effort)
         total, ok = outcome.total, outcome.ok
         if self.wiring.removing:
             total, ok = total[0] - total[1:], ok[0] & ok[1:]
@@ -103,9 +117,14 @@ class Model(eqx.Module):
         """For each of `payoffs`, the sum over the draws that went into it: one, or with lags one per round."""
         return per_draw[..., self._orders(per_draw.shape[-1])].sum(-2) if self.wiring.lags else per_draw
 
-    def _settled(self, exposure: Array, b: Array, outside: Array | None, effort: Effort) -> Outcome:
+    def route(self, u: Float[Array, "arms *points"]) -> Route | None:
+        """What goes with `signals.quantile(u)`."""
+        return self.signals.route(u) if isinstance(self.signals, Routes) else None
+
+    def settled(self, exposure: Array, b: Array, outside: Array | None, route: Route | None, effort: Effort) -> Outcome:
+        """A round in the long run, at each of some sets and points."""
         if not self.wiring.lags:
-            return self.respond(exposure, b, outside=outside, effort=effort)
+            return self.respond(exposure, b, outside=outside, route=route, effort=effort)
 
         def advance(past: Array, order: Array) -> tuple[Array, Outcome]:
             # Rounds are independent, so each takes the same points in another order.

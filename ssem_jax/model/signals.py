@@ -140,7 +140,10 @@ class Rounds(Signals):
     rows: Float[Array, "rounds arms"] = eqx.field(converter=as_float)
 
     def quantile(self, u: Float[Array, "arms points"]) -> Float[Array, "arms points"]:
-        return self.rows[jnp.minimum((u[0] * len(self.rows)).astype(int), len(self.rows) - 1)].T
+        return self.rows[self.row(u)].T
+
+    def row(self, u: Float[Array, "arms *points"]) -> Int[Array, "*points"]:
+        return jnp.minimum((u[0] * len(self.rows)).astype(int), len(self.rows) - 1)
 
     def rule(self) -> Rule:
         return self.rows.T, jnp.full_like(self.rows.T, 1 / len(self.rows))

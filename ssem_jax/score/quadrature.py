@@ -16,6 +16,7 @@ from ssem_jax.control.arrays import at, in_chunks, sum_along_rows
 from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.errors import InputError
 from ssem_jax.model import Model
+from ssem_jax.model.routes import Route, Routes
 from ssem_jax.model.signals import Laws
 from ssem_jax.model.substitution import Effort
 from ssem_jax.protocols.scorer import Context, Score, Scorer, Sets
@@ -92,30 +93,42 @@ class Quadrature(_Averaging):
     def rough(self) -> "Quadrature":
         return Quadrature(min(self.points, _ROUGH_POINTS), effort=self.effort, tolerated=self.tolerated)
 
-    def _outcomes(
+    def draws(
         self, model: Model, key: PRNGKeyArray | None, context: Context
-    ) -> tuple[Callable[..., Outcomes], int]:
-        arms = model.n_arms
+    ) -> tuple[Float[Array, "arms 1 points"], Float[Array, "graph_nodes 1 #points"] | None, Route | None]:
+        """The signals, what else is added to the nodes, and the routes. Few routes are each taken once."""
+        arms, signals = model.n_arms, model.signals
+        outside = None if context is None else model.wiring.padded(as_float(context))[:, None, None]
+        if isinstance(signals, Routes) and len(signals.rows) <= self.points and model.noise is None:
+            return signals.rows.T[:, None], outside, signals.routes
         cells = jnp.asarray(sobol_cells(arms + (0 if model.noise is None else len(model.noise)), self.points))
         cells = jax.lax.optimization_barrier(cells)  # or XLA works out every quantile in its slow interpreter
         if key is not None:
             cells ^= jax.random.bits(key, (len(cells), 1), jnp.uint32) & (self.points - 1)
         u = (as_float(cells) + 0.5) / self.points
-        b = _matched(model.signals.quantile(u[:arms]), model.signals.mean, model.signals.variance)[:, None]
-        outside = None if context is None else model.wiring.padded(as_float(context))[:, None, None]
+        b, route = signals.quantile(u[:arms]), model.route(u[:arms])
+        if route is None:
+            b = _matched(b, signals.mean, signals.variance)
         if model.noise is not None:
             # Every dimension visits the same midpoints, so their normal scores are constants.
             scores = normal_midpoints(self.points)
             noise = (model.noise[:, None] * at(as_float(scores / scores.std()), cells[arms:]))[:, None]
             outside = noise if outside is None else outside + noise
+        return b[:, None], outside, route
+
+    def _outcomes(
+        self, model: Model, key: PRNGKeyArray | None, context: Context
+    ) -> tuple[Callable[..., Outcomes], int]:
+        b, outside, route = self.draws(model, key, context)
+        points = b.shape[-1]
 
         def outcomes(x: Sets) -> Outcomes:
-            payoffs, ok = model.payoffs(x, b, outside=outside, effort=self.effort)
+            payoffs, ok = model.payoffs(x, b, outside=outside, route=route, effort=self.effort)
             solved = sum_along_rows(as_float(ok))
-            enough = self.points - solved <= self.tolerated * self.points
+            enough = points - solved <= self.tolerated * points
             return b, jnp.where(ok, payoffs, 0), ok / jnp.maximum(solved, 1)[:, None], enough
 
-        return outcomes, self.points
+        return outcomes, points
 
 
 class ExactSum(_Averaging):

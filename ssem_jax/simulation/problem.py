@@ -19,6 +19,7 @@ from ssem_jax.errors import InputError
 from ssem_jax.keys import from_words, key_words
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
+from ssem_jax.model.routes import Routes
 from ssem_jax.model.sem import Outcome
 from ssem_jax.model.signals import normal_quantile
 from ssem_jax.names import joined
@@ -175,17 +176,20 @@ class Problem(Environment):
         on_z, on_y, inside = jnp.split(normal_quantile(u_normal), [arms, arms + nodes])
         context, exposure = self.context(state), self.task.wiring.exposure(x)
 
-        def respond(phase: int) -> tuple[Array, Outcome]:
+        def respond(phase: int) -> tuple[Array, Outcome, Array | None]:
             model = self.models[phase]
+            route = model.route(u_signal)
             b = model.signals.quantile(u_signal[:, None])[:, 0]
             outside = jnp.zeros_like(inside) if model.noise is None else model.noise * inside
             if context is not None:
                 outside += model.wiring.padded(context)
-            return exposure * b, model.respond(exposure, b, outside=outside, past=state.past)
+            outcome = model.respond(exposure, b, outside=outside, past=state.past, route=route)
+            return exposure * b, outcome, None if route is None else route.passes(nodes)
 
-        z, outcome = self._in_phase(state, respond)
+        z, outcome, seen = self._in_phase(state, respond)
         y = outcome.y + self.noise_y * on_y
-        seen = None if self.visible is None else u_seen < self.visible
+        if self.visible is not None:
+            seen = u_seen < self.visible if seen is None else seen & (u_seen < self.visible)
         feedback = Feedback(
             x,
             z + self.noise_z * on_z,
@@ -237,6 +241,8 @@ class Problem(Environment):
                     f"a model has {model.signals.n_arms} signals and {model.n_nodes} nodes, "
                     f"but the problem needs {arms} and {nodes}"
                 )
+        routed = {isinstance(model.signals, Routes) for model in self.models}
+        refuse(len(routed) > 1, "some models have routes and some have none", "give them to all")
         if len(set(self.names)) != nodes or len(set(self.arm_names)) != arms:
             raise InputError("give every node and arm one name of its own")
         if self.contexts is not None and (self.contexts.ndim != 2 or self.contexts.shape[1] != nodes):

@@ -13,6 +13,7 @@ from ssem_jax.control.arrays import pushed
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.model import Model
+from ssem_jax.model.routes import Routes
 from ssem_jax.names import joined
 from ssem_jax.protocols.limits import Limits
 
@@ -27,7 +28,7 @@ class UnstableLoopWarning(UserWarning):
 
 def instability(model: Model, limits: Limits, arm_names: Sequence[str]) -> str | None:
     """What is wrong, if a loop is unstable at the mean signals of one of a few sets that are spread over the arms."""
-    if not (model.graph.cyclic or model.wiring.lags):
+    if isinstance(model.signals, Routes) or not (model.graph.cyclic or model.wiring.lags):
         return None
     for first in range(0, limits.n_arms, -(-limits.n_arms // _MOST_SETS)):
         priority = -np.roll(np.arange(limits.n_arms, dtype=float), first)

@@ -8,11 +8,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from msgspec import structs
 
 from ssem_jax.checks import floats
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.problem_file import schema
 from ssem_jax.model import Basis, Graph, Model, Payoff, Signals, Wiring, basis, scaled, signals
+from ssem_jax.model.routes import Routes
 from ssem_jax.model.shapes import as_shape
 from ssem_jax.protocols.expert import Expert
 from ssem_jax.protocols.task import Told
@@ -34,7 +36,31 @@ class _Frame:
 
 
 def problem_from_dict(content: Any, *, oracle: bool = True) -> Problem:
+    return _problem(schema.checked(content), oracle)
+
+
+def draws_from_dict(content: Any) -> tuple[Problem, list[Model]]:
+    """The problem, and the other models that its log could as well have given."""
     file = schema.checked(content)
+    problem, draws = _problem(file, False), []
+    model = problem.model
+    frame = _Frame(list(problem.names), list(problem.arm_names), model.wiring, model.payoff, model.noise)
+    for index, draw in enumerate(file.draws):
+        with _at(f"draws[{index}]"):
+            edges, laws, intercept = _given(draw.edges, file.edges, []), model.signals, model.graph.intercept
+            if draw.weights is not None:
+                weights = floats("weights", draw.weights, shape=(len(edges),)).tolist()
+                edges = [structs.replace(edge, weight=weight) for edge, weight in zip(edges, weights, strict=True)]
+            if draw.means is not None:
+                laws = laws.shifted(floats("means", draw.means, shape=(model.n_arms,)) - laws.mean)
+            graph = _graph(
+                edges, frame, floats("intercepts", _given(draw.intercepts, intercept), shape=intercept.shape)
+            )
+        draws.append(Model(graph, laws, noise=frame.noise, wiring=frame.wiring, payoff=frame.payoff))
+    return problem, draws
+
+
+def _problem(file: schema.ProblemFile, oracle: bool) -> Problem:
     arms = file.nodes if file.arms is None else file.arms
     names, arm_names = _names(file.nodes, "node"), _names(arms, "arm")
     if file.choose is None and file.budget is None:
@@ -166,7 +192,11 @@ def _model(part: schema.Phase, frame: _Frame, before: Model | None) -> Model:
     else:
         graph = eqx.tree_at(lambda graph: graph.intercept, before.graph, floats("intercept", intercept))
     laws: Signals
-    if part.rounds is not None:
+    if part.routes is not None:
+        with _at("routes"):
+            at_most("the number of rounds of routes", max([part.routes.rounds or 0, *part.routes.round]))
+            laws = Routes.of(len(frame.names), **structs.asdict(part.routes))
+    elif part.rounds is not None:
         rows = _array("rounds", part.rounds)
         if rows.ndim != 2 or rows.shape[1] != len(frame.arm_names):
             raise InputError(f"rounds must be rows of {len(frame.arm_names)} numbers, one per arm")

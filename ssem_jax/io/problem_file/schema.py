@@ -9,7 +9,7 @@ from msgspec import Meta, field
 
 from ssem_jax.errors import InputError, unknown
 
-VERSION = 1
+VERSION = 2  # a file with neither routes nor draws is written as version 1
 _FREE_TEXT = ("comment", "description", "title")
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -129,11 +129,32 @@ class StatedPayoff(Part):
     risk: Number | None = None
 
 
+class VisitColumns(Part):
+    round: list[int]
+    node: list[int]
+    z: list[Number]
+    to: list[int]
+    outside: Numbers = 0.0
+    after: int | list[int] = -1
+    start: Numbers = 0.0
+    awaited: Numbers = 1.0
+    weight: Numbers = 1.0
+    rounds: int | None = None
+
+
+class Draw(Part):
+    edges: list[Edge] | None = None
+    weights: list[Number] | None = None
+    intercepts: list[Number] | None = None
+    means: list[Number] | None = None
+
+
 class Phase(Part, kw_only=True):
     nodes: list[Node] = field(default_factory=list)
     arms: list[Arm] | None = None
     edges: list[Edge] | None = None
     rounds: Rows | None = None
+    routes: VisitColumns | None = None
     payoff_intercept: Number | None = None
 
 
@@ -157,6 +178,7 @@ class ProblemFile(Phase):
     contexts: Rows | None = None
     feedback: Arrival = field(default_factory=Arrival)
     changes: list[Change] = field(default_factory=list)
+    draws: list[Draw] = field(default_factory=list)
 
 
 _TYPES = {"int": "a whole number", "float": "a number", "str": "text in quotes", "bool": "true or false"}
@@ -173,8 +195,8 @@ def checked(content: Any) -> ProblemFile:
         raise InputError(_in_plain_words(str(error))) from None
     except RecursionError:
         raise InputError("its lists are nested too deeply for a problem file") from None
-    if file.version != VERSION:
-        raise InputError(f"version must be {VERSION}, not {file.version}")
+    if file.version < 1:
+        raise InputError(f"version must be 1 or {VERSION}, not {file.version}")
     return file
 
 

@@ -1,5 +1,6 @@
 """From a problem to the JSON of its file."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from ssem_jax.errors import InputError
 from ssem_jax.io.problem_file.reading import WIRING_FLAGS
 from ssem_jax.io.problem_file.schema import VERSION
 from ssem_jax.model import Basis, Model, Signals
+from ssem_jax.model.routes import Routes
 from ssem_jax.model.shapes import Shape, is_built_in
 from ssem_jax.model.signals import KINDS, Laws, Rounds, Shifted
 from ssem_jax.protocols.expert import Expert
@@ -21,7 +23,7 @@ from ssem_jax.simulation.problem import Problem
 Json = dict[str, Any]
 
 
-def problem_to_dict(problem: Problem) -> Json:
+def problem_to_dict(problem: Problem, draws: Sequence[Model] = ()) -> Json:
     _check_storable(problem)
     check_types(problem=(problem, Problem))
     problem = jax.device_get(problem)
@@ -52,7 +54,7 @@ def problem_to_dict(problem: Problem) -> Json:
     model_noise = 0.0 if problem.model.noise is None else _short(problem.model.noise)
     norm = None if task.basis is None or np.array_equal(task.basis.norm, np.eye(task.basis.size)) else task.basis.norm
     return _present(
-        version=VERSION,
+        version=VERSION if draws or isinstance(problem.model.signals, Routes) else 1,
         choose=limits.choose,
         budget=_short(limits.budget),
         doses=limits.doses or None,
@@ -71,6 +73,7 @@ def problem_to_dict(problem: Problem) -> Json:
         contexts=None if problem.contexts is None else np.asarray(problem.contexts).tolist(),
         **content,
         changes=[{"round": at, **_model(problem, model, changed=True)} for at, model in changes] or None,
+        draws=[_draw(problem, jax.device_get(draw)) for draw in draws] or None,
     )
 
 
@@ -136,10 +139,41 @@ def _model(problem: Problem, model: Model, *, changed: bool = False) -> Json:
     return _present(
         nodes=nodes,
         arms=None if arms is nodes else arms,
-        edges=[_edge(problem, model, index) for index in range(int(model.graph.count))],
+        edges=_edges(problem, model),
         payoff_intercept=intercept[-1] if model.wiring.payoff_node else None,
-        rounds=model.signals.rows.tolist() if isinstance(model.signals, Rounds) else None,
+        rounds=model.signals.rows.tolist() if type(model.signals) is Rounds else None,
+        routes=_routes(model.signals) if isinstance(model.signals, Routes) else None,
     )
+
+
+def _routes(signals: Routes) -> Json:
+    rounds, slots = np.nonzero(np.asarray(signals.routes.node) >= 0)
+    visits, first = signals.routes[rounds, slots], np.arange(len(slots)) - slots
+    to, after = (np.where(slot < 0, -1, first + slot) for slot in (visits.to, visits.after))
+    needed = {"round": rounds, "node": visits.node, "z": visits.share * signals.rows[rounds, visits.node], "to": to}
+    others = {"after": after} | {name: getattr(visits, name) for name in ("outside", "start", "awaited", "weight")}
+    columns = {name: np.asarray(part).tolist() for name, part in needed.items()}
+    return {"rounds": len(signals.rows), **columns, **{name: _short(part) for name, part in others.items()}}
+
+
+def _draw(problem: Problem, draw: Model) -> Json:
+    """Only the weights, where that is all that differs in its edges."""
+    graph, first = draw.graph, problem.model.graph
+    is_alike = (graph.count, graph.shapes) == (first.count, first.shapes) and all(
+        np.array_equal(column, getattr(first.terms, name))
+        for name, column in vars(graph.terms).items()
+        if name != "weight"
+    )
+    return _present(
+        edges=None if is_alike else _edges(problem, draw),
+        weights=graph.terms.weight[: graph.count].tolist() if is_alike else None,
+        intercepts=None if np.array_equal(graph.intercept, first.intercept) else graph.intercept.tolist(),
+        means=draw.signals.rows.mean(0, float).tolist() if type(draw.signals) is Rounds else None,
+    )
+
+
+def _edges(problem: Problem, model: Model) -> list[Json]:
+    return [_edge(problem, model, index) for index in range(int(model.graph.count))]
 
 
 def _edge(problem: Problem, model: Model, index: int) -> Json:
