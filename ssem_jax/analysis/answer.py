@@ -1,13 +1,16 @@
 """The best set under a fitted network, each node's effect, and how both vary under a block bootstrap."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import cycle, islice
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ssem_jax.analysis.options import Options
+from ssem_jax.analysis.paths import Spread
 from ssem_jax.checks import as_array
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.threads import side_by_side
@@ -21,6 +24,7 @@ from ssem_jax.protocols.search import Shortlist
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.search.local import LocalSearch
 
+MANY_NODES, MOST_DRAWS = 60, 24
 _SHORTLIST, _BATCH = 48, 64
 _MOST_ENUMERATED, _MOST_WITHOUT_RIVAL = 50_000, 200
 _TOLERATED = 0.01  # of the rounds, in which loops may have no solution
@@ -46,6 +50,11 @@ class Answer:
     outside: Float[np.ndarray, " nodes"]  # the share of rounds that the choice pushes beyond a parent's data
     unsolved_sets: int
     unsolved_replicates: int
+    draws: tuple[Model, ...] = ()  # the models of the first replicates
+
+
+def replicates_for(nodes: int, options: Options) -> int:
+    return (40 if nodes > MANY_NODES else 100) if options.bootstrap is None else options.bootstrap
 
 
 def find_answer(
@@ -54,14 +63,17 @@ def find_answer(
     limits: Limits,
     *,
     replicates: int,
+    structures: Sequence[Network] = (),
     rng: np.random.Generator,
     progress: Callable[[str], None],
 ) -> Answer:
+    """The replicates take turns at the network's own edges and those of the other `structures`."""
     table, sign, nodes = network.table, model.payoff.sign, limits.n_arms
     weights = np.ones(nodes) if model.payoff.weights is None else np.asarray(model.payoff.weights, float)
     fine, quick = _scorer(model, 2 * _BATCH + nodes, 4096), _scorer(model, 8 * (_BATCH + nodes), 1024)
     with side_by_side() as submit:  # NumPy refits while XLA compiles and scores
-        refits = deque(submit(_replicate, network, model, rng) for _ in range(replicates))
+        turns = islice(cycle([network, *structures]), replicates)
+        refits = deque(submit(_replicate, network, like, model, rng) for like in turns)
         progress("Choosing the nodes")
         simple = [_fill(limits, sign * means(values)) for values in (own_signals(network), table.y)]
         sets = np.vstack([_shortlist(model, limits, fine, quick), *simple])
@@ -71,7 +83,7 @@ def find_answer(
         ranking = [*np.argsort(-values[:-2], kind="stable").tolist(), len(sets) - 2, len(sets) - 1]
         sets, samples = sets[ranking], [(values[ranking], singles, own_effects(network))]
 
-        winners, near_best = [], []
+        winners, near_best, draws = [], [], list[Model]()
         for index in range(replicates):
             progress(f"Bootstrap {index + 1} of {replicates}")
             redrawn, own = refits.popleft().result()
@@ -81,6 +93,8 @@ def find_answer(
                 winner, is_near = _best_of_replicate(redrawn, limits, sets, again, singles, quick)
                 winners.append(winner)
                 near_best.append(is_near)
+                if len(draws) < MOST_DRAWS:
+                    draws.append(redrawn)
     set_values, totals, owns = (np.array(part, float) for part in zip(*samples, strict=True))
     return Answer(
         sets=sets,
@@ -92,11 +106,14 @@ def find_answer(
         outside=_outside_data(network, model, sets[0]),
         unsolved_sets=int(np.isnan(set_values[0]).sum() + np.isnan(totals[0]).sum()),
         unsolved_replicates=replicates - len(winners),
+        draws=tuple(draws),
     )
 
 
-def _replicate(network: Network, model: Model, rng: np.random.Generator) -> tuple[Model, Float[np.ndarray, " nodes"]]:
-    refit = network.resampled(rng)
+def _replicate(
+    network: Network, like: Network, model: Model, rng: np.random.Generator
+) -> tuple[Model, Float[np.ndarray, " nodes"]]:
+    refit = network.resampled(rng, like)
     return to_model(refit, removing=model.wiring.removing, payoff=model.payoff), own_effects(refit)
 
 
@@ -166,10 +183,27 @@ def _fill(limits: Limits, priority: Float[np.ndarray, " nodes"]) -> Bool[np.ndar
     return np.asarray(_filled(limits, as_array(priority)))
 
 
+def spreads_of(network: Network, model: Model, nodes: Sequence[int]) -> dict[int, Spread]:
+    signals = _typical_signals(model)
+
+    def spread(node: int) -> Spread:
+        is_node = np.arange(model.n_nodes) == node
+        exposures = (True, ~is_node) if model.wiring.removing else (is_node, False)
+        on, off = (network.typical_response(signals * exposure).T for exposure in exposures)
+        on_edges = {pair: (curve(on[pair[0]]) - curve(off[pair[0]])).mean() for pair, curve in network.edges.items()}
+        return Spread((on - off).mean(1), on_edges)
+
+    return {node: spread(node) for node in nodes}
+
+
+def _typical_signals(model: Model) -> Float[np.ndarray, "points nodes"]:
+    return np.asarray(_quantiles(model.signals, as_array(np.linspace(0.001, 0.999, 500)[None]))).T
+
+
 def _outside_data(network: Network, model: Model, chosen: Bool[np.ndarray, " nodes"]) -> Float[np.ndarray, " nodes"]:
     """Beyond what the model shows when every signal is on, which is its own error and not the choice's doing."""
     recorded, outside = network.table.y, np.zeros(len(chosen))
-    signals = np.asarray(_quantiles(model.signals, as_array(np.linspace(0.001, 0.999, 500)[None]))).T
+    signals = _typical_signals(model)
     exposure = ~chosen if model.wiring.removing else chosen
     y = np.stack([network.typical_response(z).T for z in (signals, signals * exposure)], axis=1)
     for node in np.flatnonzero(network.adjacency.any(0)):

@@ -34,6 +34,11 @@ def pooled(errors: Column, table: Table) -> float:
     return float(np.sqrt(errors.sum() / np.isfinite(table.y).sum()))
 
 
+def is_convincing(errors: Column, rival: Column, bar: float = _CONVINCING) -> bool:
+    helps = rival.sum() < (1 - _LEAST_GAIN) * errors.sum()
+    return bool(helps and (np.isinf(errors).any() or block_score(errors - rival) > bar))
+
+
 def network_errors(network: Network, table: Table) -> Column:
     return squared_errors(network.predict(table, from_parents=bool(table.derived.all())), table)
 
@@ -63,8 +68,7 @@ def choose_recipe(
         progress(f"Validating: {option}")
         rival = fitter(early, recipe, start=best if warm else None)
         rival_errors = network_errors(rival, validation)
-        helps = rival_errors.sum() < (1 - _LEAST_GAIN) * errors.sum()
-        used = bool(wanted or (helps and (np.isinf(errors).any() or block_score(errors - rival_errors) > bar)))
+        used = bool(wanted) or is_convincing(errors, rival_errors, bar)
         trials.append(Trial(option, pooled(errors, validation), pooled(rival_errors, validation), used, bool(wanted)))
         if used:
             best, errors = rival, rival_errors

@@ -1,14 +1,62 @@
 """What is known of the edges before any fit: from the trips, a given order, and a table of links."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ssem_jax.analysis.options import Options
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.logs import Link, Log
+from ssem_jax.io.logs.cells import some_of
+from ssem_jax.io.logs.side_tables import read_graph
 from ssem_jax.learn.stepwise.known import Known
+from ssem_jax.names import as_link, as_names, spelled_as_known
 
 _SIGNS = {"required": 0, "forbidden": 0, "positive": 1, "negative": -1}
+
+
+def with_known(log: Log, options: Options, *, has_z: bool, needs_direction: bool = True) -> tuple[Log, Known]:
+    """A matrix of links holds the whole graph, so the log loses any column that it does not name."""
+    source, nodes = options.links, None
+    if source is None or isinstance(source, list | tuple | np.ndarray):
+        links = [Link(*as_link(link)) for link in (() if source is None else source)]
+    else:
+        found, nodes = read_graph(source)
+        links = list(found)
+    spelling = {
+        name: spelled_as_known([name], log.nodes)[0] for name in {*(nodes or ()), *(n for k in links for n in k[:2])}
+    }
+    links = [Link(spelling[start], spelling[end], kind) for start, end, kind in links]
+    if options.reverse_links:
+        links = [Link(end, start, kind) for start, end, kind in links]
+    if nodes is not None:
+        log = _within(log, [spelling[name] for name in nodes], options.target)
+        links = [link for link in links if link.source in log.nodes and link.target in log.nodes]
+    order = None if options.order is None else spelled_as_known(as_names("--order", options.order), log.nodes)
+    only_links = options.only_links or (nodes is not None and bool(links))
+    if not (needs_direction or has_z or links or log.links or order or only_links):
+        none = np.zeros((len(log.nodes),) * 2, bool)
+        return log, Known(none, none, none.astype(int))
+    return log, gather_known(
+        log, links=links, only_links=only_links, order=order, ignore_route=options.ignore_route, has_z=has_z
+    )
+
+
+def _within(log: Log, nodes: list[str], target: str | None) -> Log:
+    kept = [name for name in log.nodes if name in nodes]
+    if not kept or (target is not None and spelled_as_known([str(target)], log.nodes)[0] in set(log.nodes) - {*kept}):
+        missed = f"the --target {target!r}" if kept else f"any node of the log ({some_of(log.nodes)})"
+        raise InputError(f"the matrix of --links does not name {missed}; correct its names")
+    notes = [
+        f"{text}: {some_of(names)}."
+        for text, names in [
+            ("Columns that the matrix of links does not name are not nodes", [n for n in log.nodes if n not in nodes]),
+            ("The matrix of links has nodes that the log lacks", [n for n in nodes if n not in log.nodes]),
+        ]
+        if names
+    ]
+    return replace(log.at(kept), notes=(*log.notes, *notes))
 
 
 def gather_known(

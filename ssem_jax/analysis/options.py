@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ssem_jax.agents.registry import split_specs
-from ssem_jax.analysis.inputs import SHORTEST_HALF_LIFE, NodeValues
 from ssem_jax.checks import whole
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.model import BasisLike
 from ssem_jax.sizes import at_most
+
+NodeValues = Mapping[str, float] | str | Path
+
+SHORTEST_HALF_LIFE = 25
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -21,12 +24,16 @@ class Options:
 
     Attributes:
         choose: the most nodes to choose. It may be left out when there is a `budget`.
+        baseline: a log of normal times. It asks what changed since then, and `choose` is 3 if left out.
+        target: the node whose `y` is the payoff. Left out, that is the total of all, or the root of traces.
         question: `"fix"`, whose signals to remove; or `"source"`, whose signals cause the most on their own.
         own_signal: `"recorded"` is the log's `z`; `"unexplained"` is what a node's parents do not explain.
         weights: by node, as a mapping or a file; or `"traffic"`.
         costs: by node, against the `budget`.
         minimise: seek the smallest effect.
-        links: a file, or tuples `(from, to)` and `(from, to, kind)`.
+        links: a file, or tuples `(from, to)` and `(from, to, kind)`. A matrix holds every node and every link.
+        reverse_links: turn them round, as for a graph of calls.
+        routes: let each round carry its own edges. Left out, traces and trips through a network do.
         only_links: allow no other edges.
         order: every node, causes first.
         ignore_route: do not take links from the trips of a stop log.
@@ -38,11 +45,13 @@ class Options:
         half_life: in rounds, after which a round counts half.
         bootstrap: how many resamples; 100 if left out, or 40 for many nodes.
         agents: those that replay the fitted model, with commas between them; or what `make_agent` takes, by name.
-        replay_rounds: 0 skips the replay. Left out, it is 300, or 0 for a large model.
+        replay_rounds: the length of the replay. Left out, there is none, unless `agents` are named.
         progress: is told of each step.
     """
 
     choose: int | None = None
+    baseline: Any = None
+    target: str | None = None
     question: str = "fix"
     own_signal: str = "recorded"
     weights: NodeValues | None = None
@@ -50,6 +59,8 @@ class Options:
     budget: float | None = None
     minimise: bool = False
     links: Any = None
+    reverse_links: bool = False
+    routes: bool | None = None
     only_links: bool = False
     order: Sequence[str] | None = None
     ignore_route: bool = False
@@ -60,7 +71,7 @@ class Options:
     lags: int | None = None
     half_life: float | None = None
     bootstrap: int | None = None
-    agents: str | Mapping[str, Any] = "default"
+    agents: str | Mapping[str, Any] | None = None
     replay_rounds: int | None = None
     seed: int = 0
     progress: Callable[[str], None] | None = None
@@ -71,7 +82,11 @@ class Options:
                 object.__setattr__(self, name, value.item())
         if self.question not in ("fix", "source"):
             raise unknown("question", self.question, ("fix", "source"))
-        if self.choose is None and self.budget is None:
+        if self.target is not None and self.weights is not None:
+            raise InputError("--target and --weights both say what the payoff is; drop one")
+        if self.reverse_links and self.links is None:
+            raise InputError("--reverse-links turns round the links of --links; give those, or drop it")
+        if self.choose is None and self.budget is None and self.baseline is None:
             raise InputError("say how many nodes to choose with --choose, or give a --budget")
         counts = {
             "--lags": self.lags,
@@ -92,7 +107,22 @@ class Options:
 
     @property
     def specs(self) -> Mapping[str, Any]:
-        return {spec: spec for spec in split_specs(self.agents)} if isinstance(self.agents, str) else self.agents
+        """The agents of the replay, if one is asked for."""
+        if self.replay_rounds == 0 or (self.agents is None and self.replay_rounds is None):
+            return {}
+        from ssem_jax.agents.registry import split_specs  # the agents are slow to import, and seldom needed
+
+        agents = "default" if self.agents is None else self.agents
+        return {spec: spec for spec in split_specs(agents)} if isinstance(agents, str) else agents
+
+    def flags_among(self, *names: str) -> list[str]:
+        """Those of some options that were given."""
+        given = [
+            name
+            for name in names
+            if (value := getattr(self, name)) is not None and not (np.isscalar(value) and not value)
+        ]
+        return [f"--{name.replace('_', '-')}" for name in given]
 
     def tell(self, step: str) -> None:
         if self.progress is not None:

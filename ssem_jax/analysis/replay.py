@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ssem_jax.agents.registry import make_agent
 from ssem_jax.analysis.answer import work_per_point
 from ssem_jax.analysis.options import Options
 from ssem_jax.analysis.summary import Json
@@ -35,7 +34,7 @@ def replay(problem: Problem, options: Options) -> tuple[dict[str, Trace], Json]:
     """The traces and their summary. The answer does not rest on the replay, so it stands when that cannot run."""
     traces: dict[str, Trace] = {}
     length, skipped = usual_rounds(problem) if options.replay_rounds is None else options.replay_rounds, None
-    if options.replay_rounds == 0 or not options.specs:
+    if not options.specs:
         skipped = "none was asked for"
     elif length == 0:
         skipped = "it would take many minutes on a model of this size; --replay-rounds 300 runs it all the same"
@@ -51,6 +50,8 @@ def replay(problem: Problem, options: Options) -> tuple[dict[str, Trace], Json]:
 
 def _play(problem: Problem, options: Options, rounds: int) -> dict[str, Trace]:
     """Traces with a leading axis of runs, all at an average hour of the day."""
+    from ssem_jax.agents.registry import make_agent
+
     problem = eqx.tree_at(lambda whole: whole.contexts, problem, None, is_leaf=lambda leaf: leaf is None)
     problem = with_quick_oracle(problem)
     traces = {}

@@ -8,8 +8,9 @@ from pathlib import Path
 from ssem_jax.analysis.summary import Json
 from ssem_jax.io.files import csv_text, write_atomically, write_json
 from ssem_jax.io.logs.log import remarks
-from ssem_jax.io.problem_file import save_problem
+from ssem_jax.io.problem_file.writing import problem_to_dict
 from ssem_jax.learn.stepwise.network import Network
+from ssem_jax.model import Model
 from ssem_jax.report.analysis import analysis_page
 from ssem_jax.simulation.loop import Trace
 from ssem_jax.simulation.problem import Problem
@@ -26,8 +27,9 @@ class Analysis:
 
     summary: Json = field(repr=False)
     problem: Problem = field(repr=False)
-    _network: Network = field(repr=False)
+    _network: Network | None = field(repr=False)
     _traces: dict[str, Trace] = field(repr=False)
+    _draws: tuple[Model, ...] = field(default=(), repr=False)
 
     @property
     def chosen(self) -> tuple[str, ...]:
@@ -48,7 +50,7 @@ class Analysis:
         page, table = analysis_page(self.summary, self._network, self._traces), _node_table(self.summary["nodes"])
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        save_problem(self.problem, folder / "model.json")
+        write_json(folder / "model.json", problem_to_dict(self.problem, self._draws))
         write_json(folder / "summary.json", self.summary)
         write_atomically(folder / "nodes.csv", table)
         write_atomically(folder / "report.html", page)

@@ -1,34 +1,32 @@
 """The stages of an analysis: read, fit, check, answer and explain."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ssem_jax.agents.registry import make_agent
 from ssem_jax.analysis import inputs, summary, verdict
-from ssem_jax.analysis.answer import Answer, find_answer
+from ssem_jax.analysis.answer import MANY_NODES, Answer, find_answer, replicates_for, spreads_of
+from ssem_jax.analysis.chronic import usual_share
 from ssem_jax.analysis.deciding_cells import describe_change, extreme_cells, without
 from ssem_jax.analysis.evidence import Trial, choose_recipe, final_errors, placebo_edges
 from ssem_jax.analysis.history import History
-from ssem_jax.analysis.links import gather_known
+from ssem_jax.analysis.links import with_known
 from ssem_jax.analysis.options import Options
+from ssem_jax.analysis.paths import describe_paths
+from ssem_jax.analysis.structures import other_structures
 from ssem_jax.errors import InputError
-from ssem_jax.io.logs import Log, read_log
+from ssem_jax.io.logs import Log
 from ssem_jax.learn.stepwise.export import contexts, own_signals, to_model
 from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.learn.stepwise.known import Known, in_loops
 from ssem_jax.learn.stepwise.network import Network, Recipe
 from ssem_jax.learn.stepwise.ordering import Fitter, direction_scores
-from ssem_jax.learn.stepwise.table import filled, varies
-from ssem_jax.model import Payoff, Wiring
+from ssem_jax.learn.stepwise.table import filled, means, varies
 from ssem_jax.model.shapes import as_shape
 from ssem_jax.protocols.expert import Expert
 from ssem_jax.protocols.task import Task
 from ssem_jax.simulation.problem import Problem
-
-_MANY_NODES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +41,12 @@ class Study:
 
     @property
     def is_large(self) -> bool:
-        return self.task.n_nodes > _MANY_NODES
+        return self.task.n_nodes > MANY_NODES
+
+    @property
+    def n_structures(self) -> int:
+        """How often the graph is found again."""
+        return 2 * min(replicates_for(self.task.n_nodes, self.options) // 8, 1 if self.is_large else 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,32 +57,12 @@ class Fit:
     problem: Problem
 
 
-def read(log: Any, options: Options) -> Study:
+def read(log: Log, options: Options) -> Study:
     """Everything that can be refused is refused here, before any fit."""
-    if not isinstance(log, Log):
-        options.tell("Reading the log")
-        log = read_log(log)
+    log, known = with_known(log, options, has_z=not inputs.derived_nodes(log, options.own_signal).all())
     inputs.check_size(log)
-    derived = inputs.derived_nodes(log, options.own_signal)
-    known = gather_known(
-        log,
-        links=inputs.links_of(log, options.links),
-        only_links=options.only_links,
-        order=inputs.order_of(log, options.order),
-        ignore_route=options.ignore_route,
-        has_z=not derived.all(),
-    )
-    weights = inputs.weights_of(log, options.weights)
-    task = Task(
-        len(log.nodes),
-        options.choose,
-        wiring=Wiring(removing=options.question == "fix"),
-        payoff=Payoff(weights=weights, minimise=options.minimise),
-        costs=None if options.costs is None else inputs.node_values(log, options.costs, "cost"),
-        budget=options.budget,
-    )
-    for spec in options.specs.values() if options.replay_rounds != 0 else ():
-        make_agent(spec, task, horizon=options.replay_rounds or 1000)
+    derived, weights = inputs.derived_nodes(log, options.own_signal), inputs.weights_of(log, options)
+    task = inputs.task_of(log, options, weights)
     history = History(log, derived, 1 if options.lags is None else options.lags, options.half_life)
     if options.hour and log.hour is None:
         raise InputError("--hour needs rounds with a time of day, and this log has none; drop it")
@@ -129,9 +112,16 @@ def check(study: Study, fitted: Fit, rng: np.random.Generator) -> summary.Json:
 
 def answer(study: Study, fitted: Fit, rng: np.random.Generator) -> Answer:
     options, problem = study.options, fitted.problem
-    replicates = (40 if study.is_large else 100) if options.bootstrap is None else options.bootstrap
+    replicates = replicates_for(study.task.n_nodes, options)
+    structures = other_structures(fitted.network, study.known, study.n_structures, rng, options.tell)
     return find_answer(
-        fitted.network, problem.model, problem.task.limits, replicates=replicates, rng=rng, progress=options.tell
+        fitted.network,
+        problem.model,
+        problem.task.limits,
+        replicates=replicates,
+        structures=structures,
+        rng=rng,
+        progress=options.tell,
     )
 
 
@@ -169,27 +159,26 @@ def explain(
         names, network, direction_scores(network.table, known, network.fits) if tested else {}
     )
     weights = np.ones(len(names)) if study.weights is None else study.weights
-    facts: summary.Json = {"version": summary.VERSION, "question": options.question, "minimise": options.minimise}
-    facts |= {"unit": log.unit, "choose": fitted.problem.task.choose, "budget": options.budget, "seed": options.seed}
+    facts = summary.describe_question(log, options, fitted.problem.task.choose)
     facts |= summary.describe_choice(names, found, payoff.sign)
+    signals = own_signals(network)
+    usual = [usual_share(column) for column in signals.T]
+    spreads = spreads_of(network, fitted.problem.model, [names.index(name) for name in facts["chosen"]])
     facts |= {
-        "nodes": summary.describe_nodes(log, network, found, weights),
+        "recorded_total": float(weights @ means(log.y)),
+        "origins": None,
+        "nodes": summary.describe_nodes(names, log.y, signals, network.table.derived, found, weights, usual),
+        "paths": describe_paths(names, spreads),
         "edges": edges,
         "lagged_edges": summary.describe_lags(names, network),
         "evidence": evidence,
-        "method": _method(names, network, known) | {"unclear_direction": summary.unclear_share(edges)},
-        "data": {
-            "rounds": len(log.rounds),
-            "rounds_fitted": len(network.table),
-            "half_life": options.half_life,
-            "trips_run_both_ways": bool(log.links) and log.order is None,
-            "left_out": log.left_out,
-            "notes": list(log.notes),
-        },
+        "method": describe_method(names, network, known)
+        | {"unclear_direction": summary.unclear_share(edges), "structures": study.n_structures},
+        "data": summary.describe_data(log, len(network.table), options.half_life, routed=False),
         "deciding_cells": deciding,
         "replay": replayed,
     }
-    return facts | {"verdict": verdict.verdict(facts), "warnings": verdict.warnings(facts)}
+    return facts | verdict.conclusions(facts)
 
 
 def _expert(study: Study) -> Expert | None:
@@ -203,9 +192,11 @@ def _expert(study: Study) -> Expert | None:
     return Expert(len(forbidden), required=known.required, forbidden=forbidden, sign=known.sign)
 
 
-def _method(names: tuple[str, ...], network: Network, known: Known) -> summary.Json:
-    recipe, missing = network.recipe, np.argwhere(known.required & ~network.adjacency)
+def describe_method(names: tuple[str, ...], network: Network, known: Known) -> summary.Json:
+    moves = varies(network.table.y)  # a link at a constant node has nothing to show
+    recipe, missing = network.recipe, np.argwhere(known.required & ~network.adjacency & np.outer(moves, moves))
     return {
+        "routes": False,
         "basis": [each if isinstance(each, str) else as_shape(each.kind).name for each in recipe.family]
         if isinstance(recipe.family, tuple)
         else None,

@@ -5,15 +5,17 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ssem_jax.analysis.answer import Answer
+from ssem_jax.analysis.chronic import CHRONIC
 from ssem_jax.analysis.evidence import Trial, pooled
+from ssem_jax.analysis.inputs import target_of
+from ssem_jax.analysis.options import Options
 from ssem_jax.io.logs import Log
-from ssem_jax.learn.stepwise.export import own_signals
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.ordering import CLEAR
-from ssem_jax.learn.stepwise.table import Column, Table, block_score, means
+from ssem_jax.learn.stepwise.table import Column, Grid, Table, block_score, means
 
 Json = dict[str, Any]
 
@@ -32,6 +34,36 @@ def estimate(samples: Float[np.ndarray, " samples"]) -> Json:
     return {"value": value + 0.0, "low": min(low, value) + 0.0, "high": max(high, value) + 0.0}
 
 
+def describe_question(log: Log, options: Options, choose: int) -> Json:
+    is_trip = log.visits is not None
+    return {
+        "version": VERSION,
+        "question": options.question if options.baseline is None else "change",
+        "minimise": options.minimise,
+        "target": target_of(log, options),
+        "unit": log.unit,
+        "round": "trace" if log.root is not None else "trip" if is_trip else "round",
+        "choose": choose,
+        "budget": options.budget,
+        "seed": options.seed,
+    }
+
+
+def describe_data(log: Log, fitted: int, half_life: float | None, *, routed: bool) -> Json:
+    left_out = dict(log.left_out)
+    if routed and log.root is None and (blank := int(np.isfinite(log.y).sum()) - len(log.visits or ())) > 0:
+        left_out["stops with no reported time, which is no proof of being on time"] = blank
+    return {
+        "rounds": len(log.rounds),
+        "rounds_fitted": fitted,
+        "half_life": half_life,
+        "trips_run_both_ways": bool(log.links) and log.order is None and log.root is None,
+        "has_routes": log.visits is not None,
+        "left_out": left_out,
+        "notes": [note for note in log.notes if not (routed and note.startswith("Links that very few"))],
+    }
+
+
 def describe_choice(names: tuple[str, ...], answer: Answer, sign: int) -> Json:
     by_effect = np.argsort(-sign * answer.total[0], kind="stable")
 
@@ -45,6 +77,7 @@ def describe_choice(names: tuple[str, ...], answer: Answer, sign: int) -> Json:
     resampled = len(answer.winners) > 0
     return {
         "chosen": entry(0)["nodes"],
+        "ranking": [names[node] for node in sorted(by_effect, key=lambda node: not answer.sets[0, node])],
         "effect": entry(0)["effect"],
         "stability": {
             "replicates": len(answer.winners),
@@ -58,15 +91,23 @@ def describe_choice(names: tuple[str, ...], answer: Answer, sign: int) -> Json:
     }
 
 
-def describe_nodes(log: Log, network: Network, answer: Answer, weights: Float[np.ndarray, " nodes"]) -> Json:
-    recorded, mean_y, signals = np.isfinite(log.y).mean(0), means(log.y), own_signals(network)
+def describe_nodes(
+    names: tuple[str, ...],
+    y: Grid,
+    signals: Grid,
+    derived: Bool[np.ndarray, " nodes"],
+    answer: Answer,
+    weights: Float[np.ndarray, " nodes"],
+    usual: list[float | None],
+) -> Json:
+    recorded, mean_y = np.isfinite(y).mean(0), means(y)
     mean_z, has_z = means(signals), np.isfinite(signals).any(0)
     return {
         name: {
             "chosen": bool(answer.sets[0, node]),
             "mean_y": float(mean_y[node]) if recorded[node] else None,
             "mean_z": float(mean_z[node]) if has_z[node] else None,
-            "own_signal": "unexplained" if network.table.derived[node] else "recorded",
+            "own_signal": "unexplained" if derived[node] else "recorded",
             "recorded": float(recorded[node]),
             "weight": float(weights[node]),
             "own_effect": estimate(answer.own[:, node]),
@@ -74,8 +115,10 @@ def describe_nodes(log: Log, network: Network, answer: Answer, weights: Float[np
             "total_effect": estimate(answer.total[:, node]),
             "chosen_in_bootstrap": float(answer.winners[:, node].mean()) if len(answer.winners) else None,
             "outside_data": float(answer.outside[node]),
+            "usual_share": share,
+            "chronic": None if share is None else share >= CHRONIC,
         }
-        for node, name in enumerate(log.nodes)
+        for node, (name, share) in enumerate(zip(names, usual, strict=True))
     }
 
 

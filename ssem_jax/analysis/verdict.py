@@ -6,7 +6,8 @@ from ssem_jax.analysis.summary import Json
 from ssem_jax.names import joined, quoted
 from ssem_jax.report.page import number, percent
 
-_MOST_NAMED = 12
+_MOST_NAMED, _FEWEST_RESAMPLES = 12, 10
+_GRAVE = {"no_graph", "poor_fit", "placebo", "unstable", "direction", "exceeds_total"}
 
 
 def listing(names: Sequence[str]) -> str:
@@ -19,9 +20,68 @@ def _series(names: Sequence[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names) or "nothing"
 
 
-def verdict(summary: Json) -> list[str]:
-    answer = _answer(summary)
-    return [*answer[:2], *_deciding_cells(summary), *answer[2:]]
+def conclusions(summary: Json) -> Json:
+    """The `verdict` in sentences, the `warnings`, and how far to `trust` the answer."""
+    answer, doubts = _answer(summary), warnings(summary)
+    sentences = [*answer[:2], *_deciding_cells(summary), *_chronic(summary), *_origins(summary), *answer[2:]]
+    return {"verdict": sentences, "warnings": doubts, "trust": _trust(summary, doubts)}
+
+
+def amount(summary: Json, value: float) -> str:
+    return f"{number(value)} {summary['unit']}".strip()
+
+
+def payoff_name(summary: Json) -> str:
+    if summary["target"] is not None:
+        return f"the {'time' if summary['round'] == 'trace' else 'y'} at {quoted(summary['target'])}"
+    is_weighted = any(node["weight"] != 1 for node in summary["nodes"].values())
+    what = "delay over all stops" if summary["round"] == "trip" else "over all nodes"
+    return f"the {'weighted ' * is_weighted}total {what}"
+
+
+def _trust(summary: Json, doubts: list[Json]) -> Json:
+    codes, effect, near = (
+        {each["code"] for each in doubts},
+        summary["effect"],
+        summary["stability"]["within_one_percent"],
+    )
+    if summary["stability"]["replicates"] < _FEWEST_RESAMPLES:
+        return {"level": "unknown", "reason": "The log was resampled too few times to tell."}
+    for is_so, level, reason in [
+        (summary["deciding_cells"], "low", "A few extreme values decide the answer."),
+        (
+            summary["chosen"] and effect["low"] is not None and effect["low"] * effect["high"] <= 0,
+            "low",
+            "The effect could be zero.",
+        ),
+        (codes & _GRAVE and summary["edges"], "low", "The model does not bear out well; see the warnings."),
+        (near < 0.8, "medium", f"Another choice does better in {percent(1 - near)} of resamples of the log."),
+        (codes, "medium", f"The choice holds in {percent(near)} of resamples of the log, but see the warnings."),
+    ]:
+        if is_so:
+            return {"level": level, "reason": reason}
+    return {
+        "level": "high",
+        "reason": f"The choice holds in {percent(near)} of resamples of the log, and every check passed.",
+    }
+
+
+def _chronic(summary: Json) -> Iterator[str]:
+    chosen, nodes = summary["chosen"], summary["nodes"]
+    if chronic := [name for name in chosen if nodes[name]["chronic"]]:
+        yield f"The effect of {listing(chronic)} is chronic: it is there in most stretches of the log."
+    if sudden := [name for name in chosen if nodes[name]["chronic"] is False]:
+        yield f"The effect of {listing(sudden)} is not chronic: most of it comes from a few incidents."
+
+
+def _origins(summary: Json) -> Iterator[str]:
+    if (origins := summary["origins"]) is not None and (total := summary["recorded_total"]) > 0:
+        outside, inside, at_nodes = (origins[part]["value"] for part in ("outside", "inside", "at_nodes"))
+        yield (
+            f"Of the recorded total, {percent(outside / total)} ({amount(summary, outside)} per {summary['round']}) "
+            f"is brought in from outside, and {percent(inside / total)} ({amount(summary, inside)}) arises inside. "
+            f"Delay added at the stations causes {percent(at_nodes / total)} of the total."
+        )
 
 
 def _deciding_cells(summary: Json) -> Iterator[str]:
@@ -42,18 +102,21 @@ def _answer(summary: Json) -> list[str]:
     chosen, effect, unit = summary["chosen"], summary["effect"], summary["unit"] and f" {summary['unit']}"
     if not chosen:
         return ["No node is worth choosing: by the fitted model, every set does worse than none."]
-    total = "weighted total" if any(node["weight"] != 1 for node in summary["nodes"].values()) else "total"
+    total, recorded = payoff_name(summary), summary["recorded_total"]
     low, high = effect["low"], effect["high"]
     if low is not None and effect["value"] < 0:
         low, high = -high, -low
-    size = f"{number(abs(effect['value']))}{unit} per round"
+    size = f"{number(abs(effect['value']))}{unit} per {summary['round']}"
     size += "" if low is None else f" (95% interval {number(low)} to {number(high)})"
     whose = "their own signals" if len(chosen) > 1 else "its own signal"
+    whose = {"trip": "the delay added there", "trace": "the time spent there"}.get(summary["round"], whose)
     if summary["question"] == "fix":
-        claim = f"Removing {whose} would {'lower' if effect['value'] >= 0 else 'raise'} the {total} over all nodes"
+        claim = f"Removing {whose} would {'lower' if effect['value'] >= 0 else 'raise'} {total}"
     else:
-        claim = f"With all others silent, {whose} would {'raise' if effect['value'] >= 0 else 'lower'} the {total}"
+        claim = f"With all others silent, {whose} would {'raise' if effect['value'] >= 0 else 'lower'} {total}"
     sentences = [f"Choose {listing(chosen)}.", f"{claim} by {size}, knock-on effects included."]
+    if recorded > 0:
+        sentences[1] += f" That is {percent(abs(effect['value']) / recorded)} of the recorded {number(recorded)}{unit}."
     if (same := summary["stability"]["same_set"]) is not None:
         sentences.append(f"The same set wins in {percent(same)} of resamples of the log.")
     for key, rule in (("largest_z", "the largest own signals"), ("largest_y", "the largest y")):
@@ -76,12 +139,20 @@ def _about_the_graph(summary: Json) -> Iterator[tuple[str, str]]:
     evidence, method = summary["evidence"], summary["method"]
     errors = evidence["errors"]
     against = f"an error of {number(errors['model_static'])} against {number(errors['no_graph'])} with no graph"
+    if evidence["predicted_from"] == "spans":  # the graph is measured
+        return
     if not summary["edges"]:
         yield "no_graph", "The graph adds nothing: no edge was found, so the nodes are ranked by their own signals."
     elif not errors["model_static"] < 0.99 * errors["no_graph"]:
         yield "no_graph", f"The graph adds nothing on the final period: {against}. Do not rely on knock-on effects."
     elif evidence["gain_score"] < 2:
         yield "weak_graph", f"The graph's gain on the final period could be chance: {against}."
+    if errors["model"] > 1.05 * errors.get("fixed_share", float("inf")) + 1e-6 * evidence["spread_of_y"]:
+        yield (
+            "poor_fit",
+            f"One fixed share for all links predicts better than this model ({number(errors['fixed_share'])} against "
+            f"{number(errors['model'])}), so the links may have changed within the log.",
+        )
     if errors["model"] > 1.05 * errors.get("least_squares", float("inf")) + 1e-6 * evidence["spread_of_y"]:
         yield (
             "poor_fit",
@@ -94,11 +165,11 @@ def _about_the_graph(summary: Json) -> Iterator[tuple[str, str]]:
             f"The data cannot tell the direction of {percent(method['unclear_direction'])} of the edge strength, "
             "so causes and effects may be swapped. Give --order or --links.",
         )
-    if summary["data"]["trips_run_both_ways"] and summary["edges"] and not method["loops"]:
+    if summary["data"]["trips_run_both_ways"] and summary["edges"] and not (method["loops"] or method["routes"]):
         yield (
             "direction",
             "Trips run both ways or in a ring, but the fitted graph runs one way, so causes and effects are "
-            "swapped for some trips. Analyse each direction as a log of its own.",
+            "swapped for some trips. Give --routes, or analyse each direction as a log of its own.",
         )
     if method["loops"] and not method["instruments"]:
         yield (
@@ -131,8 +202,8 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
             f"The answer leans on extrapolation: in up to {percent(share)} of rounds it takes y at {listing(far)} "
             "outside the range in the log, where the edges' curves are guesses. The intervals do not cover that.",
         )
-    total = sum(node["weight"] * (node["mean_y"] or 0) for node in nodes.values())
-    if far and summary["question"] == "fix" and summary["effect"]["value"] > 1.05 * total > 0:
+    total, is_routed = summary["recorded_total"], summary["method"]["routes"]
+    if (far or is_routed) and summary["question"] == "fix" and summary["effect"]["value"] > 1.05 * total > 0:
         yield (
             "exceeds_total",
             f"The effect is larger than the whole recorded total of {number(total)} per round, so the model has y "
@@ -144,21 +215,32 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
             f"The choice is not firm: in {percent(1 - stability['within_one_percent'])} of resamples another set "
             "is more than 1% better. See the runners-up.",
         )
-    if rare := [name for name in summary["chosen"] if nodes[name]["recorded"] < 0.6 and nodes[name]["weight"] == 1]:
+    is_counted = is_routed or any(node["weight"] not in (0, 1) for node in nodes.values())
+    if rare := [name for name in summary["chosen"] if nodes[name]["recorded"] < 0.6 and not is_counted]:
         shares = _series([f"{quoted(name)} ({percent(nodes[name]['recorded'])})" for name in rare])
         yield (
             "rarely_recorded",
             f"Few rounds record {shares}. Effects are for a round in which every node takes part, so they are "
-            "overstated if a gap means that the node was skipped.",
+            "overstated if a gap means that the node was skipped."
+            + " --routes counts only the trips that call there."
+            * summary["data"]["has_routes"],
         )
 
 
 def _about_the_data(summary: Json) -> Iterator[tuple[str, str]]:
-    evidence, data = summary["evidence"], summary["data"]
+    evidence, data, is_routed = summary["evidence"], summary["data"], summary["method"]["routes"]
     if data["rounds_fitted"] < max(200, 2 * len(summary["nodes"])):
-        yield "few_rounds", f"Only {data['rounds_fitted']} rounds were fitted, so weak edges will have been missed."
-    if unknown := [name for name, node in summary["nodes"].items() if node["mean_z"] is None]:
+        loss = "rare routes may be missing" if is_routed else "weak edges will have been missed"
+        yield "few_rounds", f"Only {data['rounds_fitted']} rounds were fitted, so {loss}."
+    if unknown := [name for name, node in summary["nodes"].items() if node["mean_z"] is None and not is_routed]:
         yield "no_signal", f"The log never shows an own signal at {listing(unknown)}, which cannot be chosen."
+    origins = summary["origins"]
+    if origins is not None and origins["between_nodes"]["value"] > max(origins["at_nodes"]["value"], 0):
+        yield (
+            "unexplained",
+            "More of the delay from inside arises between recorded stops than while standing, and this answer is about "
+            "standing alone. --own-signal unexplained counts all that arises at a station or on the way to it.",
+        )
     if evidence["predicted_from"] == "z" and evidence["errors"]["model"] ** 2 > 0.5 * evidence["spread_of_y"] ** 2:
         yield (
             "unexplained",

@@ -17,6 +17,8 @@ COMMANDS = {
     "score": ("score:score", "Print the value of every super arm of a problem."),
     "inspect": ("inspect:inspect", "Show how a log is read, before anything is fitted."),
     "analyze": ("analyze:analyze", "Find the nodes of a log that matter most."),
+    "example": ("example:example", "Analyse a simulated railway network, to see a report."),
+    "whatif": ("whatif:whatif", "Predict what a change of nodes' own signals would do."),
     "init": ("live:init", "Start a live agent."),
     "suggest": ("live:suggest", "Print the nodes to select next."),
     "observe": ("live:observe", "Teach a live agent the rounds of a log."),

@@ -18,7 +18,7 @@ def inspect(*logs: str, rows: int = 5, reading: LogOptions = LogOptions()) -> No
 
     if rows < 0:
         raise InputError(f"--rows must be 0 or more, not {rows}")
-    options, findings = Options(**reading.keywords()), Findings()
+    options, findings = Options(**reading.keywords(), whole_network=True), Findings()
     layouts = open_layouts(list(logs), options, findings)
     # The roles come first, since they explain many a refusal of the cells.
     print(*describe_layouts(layouts, options), sep="\n", flush=True)

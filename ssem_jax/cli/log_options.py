@@ -23,7 +23,7 @@ class LogOptions:
         round: What a round is: trip (in a plain log, its own rounds), or a duration such as 30m, 1h or 1d.
         column: ROLE=NAME, the column for a role, such as node=Station; or ROLE=none. Repeat it for several roles.
         nodes: The nodes to keep, separated by commas. Put a name that holds a comma in double quotes.
-        layout: long, wide or stops, where the header misleads.
+        layout: long, wide, stops or spans, where the header misleads.
         timing_points: Keep the places that a train only passes.
         public_times_only: Ignore working times, and read a call with no planned arrival as an origin.
         date_order: dmy, mdy or ymd, where the dates do not show it.
@@ -34,6 +34,7 @@ class LogOptions:
         unit: The unit of the delays, or of a plain log's values, such as seconds.
         missing: Codes for a value that is not known, with commas between them, in place of 999 and its like; or none.
         clock: hhmm, hhmmss, minutes or seconds, for times of day that are whole numbers.
+        metric: Which columns of a table with several header rows to read, such as latency,Average.
     """
 
     round: str = "trip"
@@ -50,18 +51,21 @@ class LogOptions:
     unit: str | None = None
     missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     clock: str | None = None
+    metric: str | None = None
 
-    def read(self, paths: Sequence[str | Path], *, needs_y: bool = True) -> "Log":
+    def read(self, paths: Sequence[str | Path], *, needs_y: bool = True, whole_network: bool = False) -> "Log":
         from ssem_jax.io.logs import read_log  # polars is slow to import, and --help does not need it
 
-        return read_log(list(paths), needs_y=needs_y, **self.keywords())
+        return read_log(list(paths), needs_y=needs_y, whole_network=whole_network, **self.keywords())
 
     def keywords(self) -> dict[str, Any]:
         """Those of `read_log`."""
         keywords: dict[str, Any] = asdict(self) | {"columns": self._columns()}
         del keywords["column"]
         lists = {
-            name: tuple(split_names(keywords[name])) for name in ("nodes", "missing") if keywords[name] is not None
+            name: tuple(split_names(keywords[name]))
+            for name in ("nodes", "missing", "metric")
+            if keywords[name] is not None
         }
         return keywords | lists
 

@@ -4,18 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
 from scipy.special import stdtrit
 
 from ssem_jax.control.entry import compiled
 from ssem_jax.model import Model
-from ssem_jax.report.style import BLUE, COLOURS, GREY, INK, ORANGE, canvas, label, styled
+from ssem_jax.report.style import COLOURS, GREY, canvas, label, styled
 
-MOST_NODES, MOST_EDGES = 40, 150
 _CURVE_POINTS, _TIME_BINS, _MOST_ARMS = 300, 200, 24
-_NODES_IN_LINE = 14
 
 
 @styled
@@ -104,72 +101,6 @@ def edge_strengths(model: Model) -> Float[np.ndarray, "nodes nodes"]:
 
 @compiled
 def _term_values(model: Model, source: Int[ArrayLike, " terms"], u: Float[ArrayLike, "arms points"]) -> Array:
-    b = model.signals.quantile(jnp.asarray(u))
-    y = jnp.nan_to_num(model.respond(jnp.ones_like(b), b, effort="sweeps").y, posinf=0, neginf=0)
+    b, route = model.signals.quantile(jnp.asarray(u)), model.route(jnp.asarray(u))
+    y = jnp.nan_to_num(model.respond(jnp.ones_like(b), b, route=route, effort="sweeps").y, posinf=0, neginf=0)
     return model.graph.term_values(y[source])
-
-
-@styled
-def network_figure(
-    strength: Float[np.ndarray, "nodes nodes"],
-    names: Sequence[str],
-    *,
-    chosen: Bool[np.ndarray, " nodes"] | None = None,
-) -> Figure:
-    """An arrow from `j` to `i` for each `strength[i, j]`: wider when stronger, and orange when negative.
-
-    A small network lies along a line, with arrows that run forward above it. A large one lies on a circle, and
-    shows its chosen and best-connected nodes.
-    """
-    marked = np.zeros(len(names), bool) if chosen is None else np.asarray(chosen) != 0
-    size = np.abs(strength)
-    kept = np.sort(np.lexsort((-size.sum(0) - size.sum(1), ~marked))[:MOST_NODES])
-    strength, marked, count = strength[np.ix_(kept, kept)], marked[kept], len(kept)
-    in_line = count <= _NODES_IN_LINE
-    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count
-    line = np.column_stack([np.linspace(-1, 1, count), np.zeros(count)])
-    places = line if in_line else np.column_stack([np.cos(angles), np.sin(angles)])
-    pairs = sorted(np.argwhere(strength != 0).tolist(), key=lambda pair: abs(strength[*pair]))[-MOST_EDGES:]
-    rises = [0.225 * (places[target, 0] - places[source, 0]) for target, source in pairs]
-    bottom, top = (min([-0.12, *rises]) - 0.08, max([0.05, *rises]) + 0.08) if in_line else (-1.4, 1.4)
-    figure = canvas(9 * (top - bottom) / 2.3 + 0.3 if in_line else 7.5)
-    axes = figure.subplots()
-    for target, source in pairs:
-        share = abs(strength[target, source]) / np.abs(strength).max()
-        arrow = FancyArrowPatch(
-            tuple(places[source]),
-            tuple(places[target]),
-            connectionstyle=f"arc3,rad={-0.45 if in_line else 0.15}",
-            arrowstyle="-|>",
-            mutation_scale=11 + 7 * share,
-            linewidth=0.6 + 3 * share,
-            color=BLUE if strength[target, source] > 0 else ORANGE,
-            alpha=0.4 + 0.5 * share,
-            shrinkA=9,
-            shrinkB=9,
-        )
-        axes.add_patch(arrow)
-    fills = [INK if on else "white" for on in marked]
-    axes.scatter(places[:, 0], places[:, 1], s=220 if in_line else 110, c=fills, edgecolors=GREY, zorder=3)
-    for node, (x, y), angle, bold in zip(kept, places, np.degrees(angles), marked, strict=True):
-        weight = "bold" if bold else "normal"
-        if in_line:
-            name = label(names[node], max(100 // count, 7))
-            box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-            axes.text(x, -0.055, name, ha="center", va="top", fontsize=9, weight=weight, bbox=box)
-        else:
-            turn, side = (angle, "left") if x >= 0 else (angle + 180, "right")
-            axes.text(
-                *(1.06 * x, 1.06 * y, label(names[node], 14)),
-                ha=side,
-                va="center",
-                rotation=turn,
-                rotation_mode="anchor",
-                fontsize=8,
-                weight=weight,
-            )
-    if count < len(names) or len(pairs) < np.count_nonzero(size):
-        axes.set_title(f"{count} of {len(names)} nodes, and {len(pairs)} of {np.count_nonzero(size)} edges")
-    axes.set(xlim=(-1.15, 1.15) if in_line else (-1.4, 1.4), ylim=(bottom, top), aspect="equal")
-    axes.set_axis_off()
-    return figure

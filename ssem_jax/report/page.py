@@ -1,6 +1,7 @@
 """Templates and figures to one HTML file that needs no network."""
 
 import base64
+import hashlib
 import io
 import math
 import warnings
@@ -21,7 +22,9 @@ def render(template: str, **values: Any) -> bytes:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": number, "percent": percent, "image": image_address}
-    return environment.get_template(template).render(values).encode()
+    script = environment.get_template("tables.js").render()
+    script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # no other script may run
+    return environment.get_template(template).render(values, script=script, script_hash=script_hash).encode()
 
 
 @styled

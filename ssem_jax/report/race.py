@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ssem_jax.io.files import write_atomically
-from ssem_jax.report.figures import choices_figure, edge_strengths, network_figure, regret_figure
+from ssem_jax.report.figures import choices_figure, edge_strengths, regret_figure
+from ssem_jax.report.network import network_figure
 from ssem_jax.report.page import render
 from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.loop import Trace

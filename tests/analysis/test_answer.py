@@ -203,5 +203,6 @@ def stop_log(trips, *, back):
 
 @pytest.mark.parametrize("back", [0, 0.3])
 def test_trips_that_run_both_ways_are_flagged(back):
-    analysis = analyze(stop_log(400, back=back), choose=2, instruments=False, gains=False, lags=0, **ANSWER_ONLY)
-    assert ("Trips run both ways" in str(analysis)) == (back > 0)
+    log, options = stop_log(400, back=back), {"choose": 2, "instruments": False, "gains": False, "lags": 0}
+    assert ("Trips run both ways" in str(analyze(log, routes=False, **options, **ANSWER_ONLY))) == (back > 0)
+    assert analyze(log, **options, **ANSWER_ONLY).summary["method"]["routes"] == (back > 0)

@@ -13,8 +13,10 @@ import pytest
 
 from benchmarks.logs import World
 from ssem_jax import Graph, Model, Problem, Trace, signals
+from ssem_jax.analysis import analyze
 from ssem_jax.cli import main
-from ssem_jax.report.figures import choices_figure, edge_strengths, network_figure, regret_figure
+from ssem_jax.report.figures import choices_figure, edge_strengths, regret_figure
+from ssem_jax.report.network import network_figure
 from ssem_jax.report.page import image_address
 from ssem_jax.report.race import write_race_report
 
@@ -53,6 +55,18 @@ def out(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    """Trips along stretches of a ring of 130 stations."""
+    rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("large")
+    added, (trip, step) = rng.exponential(1, (600, 8)), np.indices((600, 8)).reshape(2, -1)
+    delays = {"arrival_delay": (added.cumsum(1) - added).ravel(), "departure_delay": added.cumsum(1).ravel()}
+    stations = [f"Köln Messe/Deutz, Gleis {at}" for at in (trip + step) % 130]
+    log = pl.DataFrame({"trip": trip, "sequence": step, "node": stations, **delays})
+    analyze(log, choose=3, bootstrap=10).save(folder)
+    return folder
+
+
 def test_summary_and_table(out):
     summary = json.loads((out / "summary.json").read_bytes(), parse_constant=pytest.fail)
     assert summary["chosen"] == NAMES[:2]
@@ -77,7 +91,7 @@ def test_pages_work_offline_in_a_browser(out):
         page.on("request", lambda request: requests.append(request.url))
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda fault: faults.append(fault))
-        for name, figures in (("race.html", 3), ("report.html", 5)):
+        for name, figures in (("race.html", 3), ("report.html", 4)):
             page.goto((out / name).as_uri())
             assert NAMES[0] in page.inner_text("body")
             widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
@@ -88,6 +102,39 @@ def test_pages_work_offline_in_a_browser(out):
     assert {url for url in requests if not url.startswith("data:")} == {
         (out / name).as_uri() for name in ("race.html", "report.html")
     }
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
+@pytest.mark.parametrize("width", [375, 1100])
+def test_a_large_network_is_legible_and_can_be_searched_and_sorted(width, large):
+    playwright = pytest.importorskip("playwright.sync_api")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": width, "height": 800})
+        page.goto((large / "report.html").as_uri())
+        assert not any(page.locator("html, .table").evaluate_all("all => all.map(e => e.scrollWidth > e.clientWidth)"))
+        trust = page.locator("#trust").bounding_box()
+        assert trust["y"] + trust["height"] < 800
+        summary = json.loads((large / "summary.json").read_bytes())
+        assert page.locator("#paths .path").count() == len(summary["chosen"])
+
+        def shown():
+            return [row.get_attribute("data-name") for row in page.locator("#nodes tbody tr:visible").all()]
+
+        assert shown() == summary["ranking"][:25]
+        page.locator("#nodes th", has_text="Mean y").click()
+        assert shown()[0] == max(summary["nodes"], key=lambda name: summary["nodes"][name]["mean_y"])
+        page.get_by_label("Search the nodes").fill("koln 129")
+        assert shown() == ["Köln Messe/Deutz, Gleis 129"]
+
+
+def test_the_example_needs_no_file(tmp_path, capsys):
+    assert main(["example", "--out", str(tmp_path)]) == 0
+    assert "Choose Central, Mill Bridge and Harbour." in capsys.readouterr().out
+    assert "Replay" not in (tmp_path / "report.html").read_text()
+    (tmp_path / "example.csv").write_text("mine")
+    assert main(["example", "--out", str(tmp_path)]) == 2
+    assert (tmp_path / "example.csv").read_text() == "mine"
 
 
 def test_bad_input_leaves_the_old_output(out, capsys):

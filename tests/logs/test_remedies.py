@@ -23,6 +23,8 @@ HOURLY = "node,planned_departure,actual_departure\n" + "".join(
 
 # The log, the flags that it was first given with, the remedy as the message has it and as it is followed, and y.
 REMEDIES = [
+    ("t,a,a,b,b\nstat,p50,p90,p50,p90\n1,2,3,4,5\n", "", "--metric one of: p50; p90", "--metric p90", [[3, 5]]),
+    ("trace,span,parent,service,start,duration\nt,1,,a,0,2\n", "", "--unit nanoseconds", "--unit seconds", [[2000]]),
     ("round,site,y\n1,a,2\n", "", "--column node=NAME", "--column node=site", [[2]]),
     ("round,node,p,q\n1,a,2,3\n", "", "--column y=NAME", "--column y=q", [[3]]),
     ("round,node,y,q\n1,a,,3\n", "", "--column y=NAME", "--column y=q", [[3]]),

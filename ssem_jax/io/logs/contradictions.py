@@ -37,4 +37,5 @@ def _without_false_assumptions(rows: pl.DataFrame, findings: Findings) -> pl.Dat
         false = rows.select(too_early.fill_null(False)).to_series()
         findings.count("blank times that cannot mean on time, as the train was reported later", false.sum())
         rows = rows.with_columns(pl.when(~false).then(event).alias(event), counted=pl.col("counted") | false)
-    return rows.drop("assumed_arrival", "assumed_departure")
+    is_blank = [pl.col(f"assumed_{event}") | pl.col(event).is_null() for event in planned]
+    return rows.with_columns(unreported=pl.all_horizontal(is_blank)).drop("assumed_arrival", "assumed_departure")

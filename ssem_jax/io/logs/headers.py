@@ -6,8 +6,11 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from .cells import MISSING_WORDS
+
 ROWS_SEARCHED = 100
 
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
 _UNIT = re.compile(r"\(.*\)|\[.*\]|min(ute)?s?|s|sec(ond)?s?|h|hh:mm(:ss)?|text|date|time|units?|-|", re.IGNORECASE)
 
 
@@ -17,6 +20,7 @@ class Header:
     rows_used: int
     # Known names, then rows of the same width: the higher, the likelier that this is the real table.
     fit: tuple[int, int]
+    levels: tuple[list[str], ...] = ()  # the rows of a header that has several
 
 
 def find_header(rows: list[list[str]], is_known: Callable[[str], bool]) -> Header | None:
@@ -29,12 +33,42 @@ def find_header(rows: list[list[str]], is_known: Callable[[str], bool]) -> Heade
     at = known.index(max(known)) if max(known) > 1 else _first_full_row(rows, widths)
     if at + 1 < len(rows) and _splits_groups(rows[at + 1]):
         at += 1
+    elif max(known) <= 1 and not _splits_groups(rows[at]) and (stacked := _stacked(rows, at)):
+        return stacked
     names = rows[at][: widths[at]]
     if at and _splits_groups(names):
         names = _with_groups(rows[at - 1], names)
     has_units = at + 1 < len(rows) and all(_UNIT.fullmatch(cell) for cell in rows[at + 1])
     alike = sum(len(row) == len(rows[at]) for row in rows[at:]) if len(names) > 1 else 0
     return Header(names, at + 1 + has_units, (known[at] if len(names) > 1 else 0, alike))
+
+
+def _stacked(rows: list[list[str]], at: int) -> Header | None:
+    """Several rows of names over rows of numbers, as pandas saves columns with several levels."""
+
+    def is_level(row: list[str]) -> bool:
+        cells = [cell for cell in row[1:] if cell.casefold() not in (*MISSING_WORDS, "nan")]
+        return bool(cells) and not any(_NUMBER.fullmatch(cell) for cell in cells)
+
+    first, end, width = at, at + 1, len(rows[at])
+    while end < len(rows) and is_level(rows[end]) and not all(_UNIT.fullmatch(cell) for cell in rows[end]):
+        end += 1
+    while first and is_level(rows[first - 1]) and sum(map(bool, rows[first - 1][1:])) > 1:
+        first -= 1
+    levels = [(row + [""] * width)[:width] for row in rows[first:end]]
+    for level in levels[:-1]:  # a merged cell holds its name once
+        for column in range(2, width):
+            level[column] = level[column] or level[column - 1]
+    # Rows above names that tell all columns apart are a title.
+    repeats = any(len(set(level[1:])) < width - 1 for level in levels[at - first :]) and len(levels) > 1
+    if not repeats or not any(_NUMBER.fullmatch(cell) for row in rows[end:] for cell in row[1:]):
+        return None
+    while not any(rows[end]):
+        end += 1
+    names_rounds = not any(rows[end][1:]) and not re.match(r"\d", "".join(rows[end]))
+    rounds = "".join(rows[end]) if names_rounds else ""
+    names = [rounds, *map(" / ".join, zip(*(level[1:] for level in levels), strict=True))]
+    return Header(names, end + names_rounds, (0, len(rows) - at if width > 1 else 0), tuple(levels))
 
 
 def _first_full_row(rows: list[list[str]], widths: list[int]) -> int:

@@ -15,6 +15,7 @@ _KINDS = {
     "long": "long: a row for each round and node",
     "wide": "wide: a row for each round, and columns for each node",
     "stops": "stops: a row for each stop of a trip",
+    "spans": "spans: a row for each span of a trace",
 }
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _MOST_COLUMNS, _MOST_NODES, _WIDTH = 60, 50, 100

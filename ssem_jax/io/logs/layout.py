@@ -10,7 +10,7 @@ _REALTIME_FIELDS = ("startdate", "starttime", "schedulerelationship", "timestamp
 
 @dataclass(frozen=True)
 class Layout:
-    """`kind` is long, wide or stops. With no `round` among the roles of a plain log, its rows give the rounds."""
+    """`kind` is long, wide, stops or spans. A plain log with no `round` among its roles has a round per row."""
 
     table: Table
     kind: str

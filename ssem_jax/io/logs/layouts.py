@@ -8,6 +8,7 @@ from .cells import some_of
 from .first_rows import FirstRows
 from .layout import Layout
 from .log import Findings
+from .metrics import metric_columns
 from .options import Options
 from .roles import Vocabulary, name_key, require
 from .tables import Table
@@ -18,7 +19,29 @@ _LONG_ROLES = (*_ROUND_ROLES, "node", "second_name", "y", "z", "selected", "weig
 _INDEX_NAMES = ("", "index", "unnamed0", "id", "week", "month", "year")
 
 
+def span_layout(table: Table, vocabulary: Vocabulary, options: Options) -> Layout | None:
+    """`None` unless it is a table of spans."""
+    keys = set(map(name_key, table.header))
+    has_ids = sum(bool(keys & set(vocabulary.usual[role])) for role in ("trace", "span", "parent")) == 3
+    is_named = has_ids or keys >= {"traceid", "spanid"} or vocabulary.given.keys() - {"node"}
+    is_plain = "y" in keys or len(options.columns) > len(vocabulary.given)  # the ids only ride along
+    if options.layout != "spans" and (options.layout or is_plain or not is_named):
+        return None
+    roles = vocabulary.match(table)
+    require(table, roles, ["trace", "span", "parent", "node", "start", "duration" if "duration" in roles else "end"])
+    if "end" in roles:
+        roles.pop("duration", None)
+    return Layout(table, "spans", roles)
+
+
 def find_layout(table: Table, vocabulary: Vocabulary, options: Options, findings: Findings) -> Layout:
+    if options.metric or (table.levels and not table.typed):
+        first = FirstRows(table)
+        keys = {} if any(level[0] and level[0] in level[1:] for level in table.levels) else {"round": 0}
+        if table.typed:
+            keys = _wide_keys(first, vocabulary.match(table), vocabulary, findings)
+        values = [at for at in range(len(table.header)) if at not in keys.values() and not first.is_text(at)]
+        return Layout(table, "wide", _with_round(keys), metric_columns(table, values, options.metric))
     roles = vocabulary.match(table)
     kind = options.layout or _kind(roles)
     if kind == "stops":

@@ -1,14 +1,15 @@
 """What reading a log gives."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, SupportsInt
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, SupportsInt
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ssem_jax.errors import InputError
+from ssem_jax.visits import Visits
 
 if TYPE_CHECKING:
     from ssem_jax.model.feedback import Feedback
@@ -32,6 +33,32 @@ class Log:
     unit: str
     left_out: dict[str, int]
     notes: tuple[str, ...]
+    visits: Visits | None = field(default=None, repr=False)
+    root: str | None = None
+
+    def at(self, nodes: Sequence[str]) -> "Log":
+        """With these nodes, in this order. One that it lacks is never recorded, and one left out loses the visits."""
+        place = {name: at for at, name in enumerate(self.nodes)}
+        columns = [place.get(name, -1) for name in nodes]
+
+        def picked(values: Any, blank: float) -> Any:
+            return None if values is None else np.insert(values, len(place), blank, -1)[..., columns]
+
+        visits = None
+        if self.visits is not None and place.keys() <= set(nodes):
+            visits = replace(self.visits, node=np.array([nodes.index(name) for name in place])[self.visits.node])
+        return replace(
+            self,
+            nodes=tuple(nodes),
+            y=picked(self.y, np.nan),
+            z=picked(self.z, np.nan),
+            selected=picked(self.selected, True),
+            traffic=picked(self.traffic, 0),
+            weights=picked(self.weights, 0),
+            links=self.links and tuple(link for link in self.links if set(link) <= set(nodes)),
+            order=self.order and tuple(name for name in self.order if name in nodes),
+            visits=visits,
+        )
 
     def feedback(self) -> "Feedback":
         """The table that `ssem.fit` takes. `x` is `selected`, so the task's `wiring` should not be `removing`."""

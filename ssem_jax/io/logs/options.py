@@ -29,11 +29,13 @@ class Options:
     unit: str | None = None
     missing: tuple[str, ...] | None = None
     clock: str | None = None
+    metric: tuple[str, ...] | None = None
+    whole_network: bool = False
     needs_y: bool = True
     has_flags: bool = True
 
     def __post_init__(self) -> None:
-        _check_choice("--layout", self.layout, ("long", "wide", "stops"))
+        _check_choice("--layout", self.layout, ("long", "wide", "stops", "spans"))
         _check_choice("--date-order", self.date_order, ("dmy", "mdy", "ymd"))
         _check_choice("--decimal", self.decimal, (".", ","))
         _check_choice("--clock", self.clock, ("hhmm", "hhmmss", "minutes", "seconds"))

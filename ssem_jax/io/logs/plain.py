@@ -29,7 +29,11 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
         parts = [part if "selected" in part.columns else part.with_columns(selected=True) for part in parts]
     rows = pl.concat(parts, how="diagonal")
     del parts
-    rows, nodes = _index_nodes(with_second_names(rows, findings), source, options, findings)
+    rows = with_second_names(rows, findings)
+    # Two columns of one table are two nodes, however alike their names.
+    if not any(layout.table.levels for layout in layouts):
+        rows = rows.with_columns(node=merge_spellings(rows["node"], findings))
+    rows, nodes = _index_nodes(rows, source, options, findings)
 
     def place(row: dict[str, int], role: str) -> str:
         layout = layouts[row["file"]]
@@ -65,7 +69,7 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
 def _index_nodes(
     rows: pl.DataFrame, source: str, options: Options, findings: Findings
 ) -> tuple[pl.DataFrame, list[str]]:
-    labels = merge_spellings(rows["node"], findings)
+    labels = rows["node"]
     present = labels.unique().cast(pl.String).to_list()
     nodes = pick_nodes(options.nodes, present, source) if options.nodes else present
     limits.check_grid(source, 1, len(nodes))

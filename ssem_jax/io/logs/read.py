@@ -9,11 +9,12 @@ from ssem_jax.errors import InputError
 from ssem_jax.names import as_names, by_name
 
 from .layout import Layout
-from .layouts import find_layout
+from .layouts import find_layout, span_layout
 from .log import Findings, Log
 from .options import Options
 from .plain import read_plain
-from .roles import LOG_ROLES, Vocabulary
+from .roles import LOG_ROLES, SPAN_IDS, SPAN_ROLES, Vocabulary, name_key
+from .spans import read_spans
 from .stops import read_stops
 from .tables import open_tables
 
@@ -35,6 +36,8 @@ def read_log(
     unit: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     clock: str | None = None,
+    metric: str | Sequence[str] | None = None,
+    whole_network: bool = False,
     needs_y: bool = True,
 ) -> Log:
     """Read a path, a pandas or polars frame, or several of them, as one log.
@@ -43,7 +46,7 @@ def read_log(
         round: "trip" (in a plain log, its own rounds), or a duration such as "30m", "1h" or "1d".
         columns: The column for a role, such as {"node": "Station"}, where its name is not a usual one; or "none".
         nodes: The nodes to keep.
-        layout: "long", "wide" or "stops", where the header misleads.
+        layout: "long", "wide", "stops" or "spans", where the header misleads.
         timing_points: Keep the places that a train only passes. They have y and no z.
         public_times_only: Ignore working times, and read a call with no planned arrival as an origin.
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
@@ -54,6 +57,8 @@ def read_log(
         unit: The unit of the delays, or of a plain log's values, such as "seconds".
         missing: The codes for a value that is not known, in place of 999 and its like; or "none".
         clock: "hhmm", "hhmmss", "minutes" or "seconds", for times of day that are whole numbers.
+        metric: Which columns of a table with several header rows to read, such as "latency,Average".
+        whole_network: Keep rarely served stops, unless the trips run along one line. `analyze` reads files so.
         needs_y: False takes a long log with z alone, which can correct a live agent or fill its gaps.
 
     Returns:
@@ -80,6 +85,8 @@ def read_log(
         unit=unit,
         missing=None if missing is None else tuple(as_names("missing", np.ravel(missing))),
         clock=clock,
+        metric=None if metric is None else tuple(as_names("metric", metric)),
+        whole_network=whole_network,
         needs_y=needs_y,
     )
     findings = Findings()
@@ -87,15 +94,17 @@ def read_log(
 
 
 def open_layouts(sources: Any, options: Options, findings: Findings) -> list[Layout]:
-    vocabulary = Vocabulary(LOG_ROLES, options.columns)
-    tables = open_tables(sources, options, vocabulary.is_known)
-    return [find_layout(table, vocabulary, options, findings) for table in tables]
+    either = Vocabulary(LOG_ROLES | SPAN_ROLES, options.columns)
+    usual, of_spans = (either.narrowed(roles) for roles in (LOG_ROLES, SPAN_ROLES))
+    tables = open_tables(sources, options, lambda name: usual.is_known(name) or name_key(name) in SPAN_IDS)
+    return [span_layout(table, of_spans, options) or find_layout(table, usual, options, findings) for table in tables]
 
 
 def read_layouts(layouts: Sequence[Layout], options: Options, findings: Findings) -> Log:
     source = layouts[0].table.name + (f" and {len(layouts) - 1} more" if len(layouts) > 1 else "")
-    stops = [layout.table.name for layout in layouts if layout.kind == "stops"]
-    plain = [layout.table.name for layout in layouts if layout.kind != "stops"]
-    if stops and plain:
-        raise InputError(f"{stops[0]} is a stop log, but {plain[0]} is not; read them apart")
-    return (read_stops if stops else read_plain)(layouts, source, options, findings)
+    for kind, what, read in (("stops", "a stop log", read_stops), ("spans", "a log of spans", read_spans)):
+        if alike := [layout.table.name for layout in layouts if layout.kind == kind]:
+            if others := [layout.table.name for layout in layouts if layout.kind != kind]:
+                raise InputError(f"{alike[0]} is {what}, but {others[0]} is not; read them apart")
+            return read(layouts, source, options, findings)
+    return read_plain(layouts, source, options, findings)

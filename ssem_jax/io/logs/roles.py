@@ -62,6 +62,18 @@ LOG_ROLES = {
     "departure_status": "departurestatus",
     "stop_key": "id",
 }
+SPAN_ROLES = {
+    "trace": "traceid trace",
+    "span": "spanid span id",
+    "parent": "parentspanid parentid parentspan parent",
+    "node": "servicename service processservicename podname pod k8spodname node",
+    "start": "starttimeunixnano startns starttime start starttimestamp startedat timestamp",
+    "end": "endtimeunixnano endns endtime end endtimestamp endedat",
+    "duration": "duration durationns durationnano durationnanos elapsed latency",
+    "kind": "spankind kind",
+    "peer": "peerservice",
+}
+SPAN_IDS = ("traceid", "spanid", "parentid", "parentspanid")
 # The path of a field, which a flattened GTFS Realtime feed keeps in its names.
 _FEED_PATH = re.compile(r"^(entity)?(tripupdate)?(stoptimeupdate)?(?=.)")
 _SHORTEST_MISSPELT = 5
@@ -96,6 +108,9 @@ class Vocabulary:
         self.given = {by_key[name_key(role)]: str(name) for role, name in given.items()}
         self.known = {name for names in self.usual.values() for name in names}
         self.known |= set(map(name_key, self.given.values())) - {"none"}
+
+    def narrowed(self, usual: Mapping[str, str]) -> "Vocabulary":
+        return Vocabulary(usual, {role: name for role, name in self.given.items() if role in usual})
 
     def is_known(self, name: str) -> bool:
         return name_key(name) in self.known or role_key(name) in self.known

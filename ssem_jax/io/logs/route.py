@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 import polars as pl
 
@@ -22,6 +23,12 @@ def find_links(rows: pl.DataFrame, nodes: Sequence[str]) -> tuple[list[tuple[str
         if count >= RARE_LINK_SHARE * min(calls[start], calls[end])
     ]
     return links, counts.height - len(links)
+
+
+def is_one_line(nodes: Sequence[str], links: Sequence[tuple[str, str]]) -> bool:
+    """Trips run one way through the nodes, with no branch. They may skip some."""
+    order = running_order(nodes, links)
+    return not links or (order is not None and set(pairwise(order)) <= set(links))
 
 
 def running_order(nodes: Sequence[str], links: Sequence[tuple[str, str]]) -> list[str] | None:

@@ -7,6 +7,7 @@ import polars as pl
 
 from .cells import plain_text
 from .labels import check_code_page, read_labels
+from .link_matrix import read_matrix
 from .log import Findings
 from .numbers import NumberReader
 from .options import Options
@@ -22,6 +23,7 @@ _KIND_WORDS = {
     "negative": "negative neg - -1 \u2212",
 }
 _KINDS = {word: kind for kind, words in _KIND_WORDS.items() for word in words.split()}
+_SIDE_TABLE = Options(has_flags=False)
 
 
 class Link(NamedTuple):
@@ -34,7 +36,7 @@ class Link(NamedTuple):
 def read_links(
     source: Any, *, columns: Mapping[str, str] | None = None, sheet: str | int | None = None
 ) -> tuple[Link, ...]:
-    """Read a table of `from`, `to` and optionally `kind`. A link with no kind is required.
+    """Read a table of `from`, `to` and optionally `kind`, or a matrix from row to column. The usual kind is required.
 
     Returns:
         A `Link` for each row.
@@ -42,8 +44,17 @@ def read_links(
     References:
         [Links, weights and costs](logs.md#links-weights-and-costs).
     """
+    return read_graph(source, Options(columns=columns or {}, sheet=sheet, has_flags=False))[0]
+
+
+def read_graph(source: Any, options: Options = _SIDE_TABLE) -> tuple[tuple[Link, ...], list[str] | None]:
+    """The links and, from a matrix, all of its nodes."""
+    vocabulary = Vocabulary(_LINK_ROLES, options.columns)
+    tables = open_tables(source, options, vocabulary.is_known)
+    is_list = sum(map(vocabulary.is_known, tables[0].header)) > 1
+    if len(tables) == 1 and (matrix := read_matrix(tables[0], options, is_list=is_list)):
+        return tuple(Link(*pair) for pair in matrix[1]), matrix[0]
     links: dict[tuple[str, str], Link] = {}
-    options = Options(columns=columns or {}, sheet=sheet, has_flags=False)
     for chunk, roles in _chunks(source, _LINK_ROLES, ["from", "to"], options):
         starts, ends = _names(chunk, roles["from"]), _names(chunk, roles["to"])
         chunk.cells(roles["to"]).refuse(starts == ends, "is linked to itself; remove the row")
@@ -56,7 +67,7 @@ def read_links(
         found = map(Link, starts, ends, kinds)
         clashes = [links.setdefault(link[:2], link) != link for link in found]
         chunk.cells(roles["to"]).refuse(pl.Series(clashes), "repeats a link with another kind; remove one")
-    return tuple(links.values())
+    return tuple(links.values()), None
 
 
 def read_node_values(

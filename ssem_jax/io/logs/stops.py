@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from ssem_jax.errors import InputError
+from ssem_jax.visits import Visits
 
 from . import limits
 from .assemble import assemble
@@ -19,7 +20,7 @@ from .layout import Layout
 from .log import Findings, Log
 from .options import DAY, Options
 from .periods import time_rounds
-from .route import find_links, running_order
+from .route import find_links, is_one_line, running_order
 from .trips import describe_runs, into_runs
 
 # Unless it is asked for, a node needs this share of the busiest node's recorded stops.
@@ -51,9 +52,11 @@ def read_stops(layouts: Sequence[Layout], source: str, options: Options, finding
     nodes = order or nodes
     rank = {node: at for at, node in enumerate(nodes)}
 
-    rows = _recorded(rows.with_columns(node=positions(rows["node"], nodes)), findings)
+    rows = _recorded(rows.with_columns(node=positions(rows["node"], nodes), enters=_is_first()), findings)
+    visits = None
     if runs is not None:
         rows, rounds = _trip_rounds(rows, runs, findings)
+        visits = _visits(rows) if links else None
     else:
         rows, rounds = _period_rounds(rows, source, options, findings)
     return replace(
@@ -61,7 +64,24 @@ def read_stops(layouts: Sequence[Layout], source: str, options: Options, finding
         traffic=np.bincount(rows["node"].to_numpy(), minlength=len(nodes)).astype(np.float64),
         links=tuple(sorted(links, key=lambda link: (rank[link[0]], rank[link[1]]))) or None,
         order=tuple(order) if order else None,
+        visits=visits,
     )
+
+
+def _visits(rows: pl.DataFrame) -> Visits:
+    """Each stop feeds its trip's next. One with no reported time is passed over, as it may not have been on time."""
+    rows = rows.filter(~pl.col("unreported").fill_null(False)) if "unreported" in rows.columns else rows
+    z = pl.col("z") if "z" in rows.columns else pl.lit(None, pl.Float64)
+    columns = (
+        rows.select(pl.col("round", "node").cast(pl.Int32), "run", "y", "enters", z=z)
+        .sort("round", maintain_order=True)
+        .select(
+            pl.exclude("run"),
+            to=pl.when(_is_last()).then(-1).otherwise(pl.int_range(1, pl.len() + 1, dtype=pl.Int32)),
+            brought=pl.when(_is_first()).then(pl.col("y") - pl.col("z").fill_null(0)).otherwise(0),
+        )
+    )
+    return Visits.of(**{column.name: column.to_numpy() for column in columns})
 
 
 def _check_trips(rows: pl.DataFrame, layout: Layout, options: Options) -> None:
@@ -124,6 +144,7 @@ def _with_signals(rows: pl.DataFrame, options: Options, *, ordered: bool) -> pl.
         "passes",
         "expects_arrival",
         "weight",
+        "unreported",
     ]
     signals = {"y": y, "z": z} if has_arrivals and has_departures else {"y": y}
     return rows.select(*(name for name in kept if name in rows.columns), **signals)
@@ -143,6 +164,11 @@ def _choose_nodes(rows: pl.DataFrame, source: str, options: Options, findings: F
     if options.nodes:
         return pick_nodes(options.nodes, [node for node, count in counts.items() if count], source)
     rare = {node for node, count in counts.items() if count < RARE_NODE_SHARE * busiest}
+    if rare and options.whole_network and options.round_seconds is None:
+        busy = sorted(counts.keys() - rare)
+        steps = rows.select("run", node=positions(rows["node"], busy)).drop_nulls()
+        if not is_one_line(busy, find_links(steps, busy)[0]):
+            rare = {node for node in rare if not counts[node]}
     if rare:
         findings.note(
             f"Left out for having under {RARE_NODE_SHARE:.0%} of the busiest node's recorded stops "

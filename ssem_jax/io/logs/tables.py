@@ -22,6 +22,7 @@ from .frames import from_pandas
 from .headers import ROWS_SEARCHED, Header, find_header
 from .log import Findings
 from .options import Options
+from .span_json import read_spans
 from .workbooks import read_sheet
 
 CHUNK_ROWS = 250_000
@@ -42,6 +43,7 @@ class Table:
     separator: str | None = None
     typed: bool = False
     encoding: str | None = None
+    levels: tuple[list[str], ...] = ()  # the rows of a header that has several
     has_flags: bool = True  # the flags of a command apply to its log, and not to its other tables
 
     def place(self, row: int, column: int) -> str:
@@ -138,8 +140,12 @@ def _paths(path: Path) -> list[Path]:
 
 
 def _open_frame(name: str, source: Any) -> Table:
+    levels: tuple[list[str], ...] = ()
     if hasattr(source, "iloc") and hasattr(source, "columns"):
-        source = from_pandas(source)
+        labels, source = source.columns, from_pandas(source)
+        index = [""] * (source.width - len(labels))
+        if labels.nlevels > 1:
+            levels = tuple([*index, *map(str, labels.get_level_values(at))] for at in range(labels.nlevels))
     if not isinstance(source, pl.DataFrame | pl.LazyFrame):
         raise InputError(f"{name}: a {type(source).__name__} is not a path or a pandas or polars frame")
     lazy = source.lazy()
@@ -151,7 +157,7 @@ def _open_frame(name: str, source: Any) -> Table:
         for start in range(0, height, CHUNK_ROWS):
             yield columns.slice(start, CHUNK_ROWS).collect()
 
-    return Table(name, header, height, frames, typed=True)
+    return Table(name, header, height, frames, typed=True, levels=levels)
 
 
 def _open_file(path: Path, options: Options, is_known: Callable[[str], bool]) -> Table:
@@ -165,12 +171,14 @@ def _open_file(path: Path, options: Options, is_known: Callable[[str], bool]) ->
         found, cells = read_sheet(path, options, is_known)
         header = _require_header(path, found)
         body = cells.slice(header.rows_used).select(pl.nth(at).alias(str(at)) for at in range(len(header.names)))
-        return Table(str(path), header.names, body.height, lambda _: [body], header.rows_used + 1)
+        return Table(str(path), header.names, body.height, lambda _: [body], header.rows_used + 1, levels=header.levels)
     return _open_text(path, options, is_known)
 
 
 def _open_text(path: Path, options: Options, is_known: Callable[[str], bool]) -> Table:
     encoding, height = text_files.survey(path, options.encoding)
+    if (text := text_files.json_text(path, encoding)) is not None:
+        return _open_frame(str(path), read_spans(str(path), text))
     headers = {
         separator: found
         for separator in _SEPARATORS
@@ -182,7 +190,16 @@ def _open_text(path: Path, options: Options, is_known: Callable[[str], bool]) ->
     def frames(_: Sequence[int]) -> Iterator[pl.DataFrame]:
         return text_files.blocks(path, encoding, separator, header.rows_used, len(header.names))
 
-    return Table(str(path), header.names, height, frames, header.rows_used + 1, separator, encoding=encoding)
+    return Table(
+        str(path),
+        header.names,
+        height,
+        frames,
+        header.rows_used + 1,
+        separator,
+        encoding=encoding,
+        levels=header.levels,
+    )
 
 
 def _require_header(path: Path, header: Header | None) -> Header:

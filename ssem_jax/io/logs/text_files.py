@@ -6,6 +6,7 @@ import csv
 import gzip
 import io
 import lzma
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -18,6 +19,7 @@ from . import limits
 
 BLOCK_SIZE = 8 * 2**20
 _MAX_LINES_IN_CELL = 1000
+_JSON = re.compile(r'\s*(\[\s*)?(\{\s*["}]|\]\s*$)')
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # A few names are too little to tell one code page from another, so only that of Western spreadsheets is a candidate.
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -47,6 +49,13 @@ def survey(path: Path, encoding: str | None) -> tuple[str, int]:
 
 def _open_text(path: Path, encoding: str) -> IO[str]:
     return io.TextIOWrapper(_open_bytes(path), encoding=encoding)
+
+
+def json_text(path: Path, encoding: str) -> str | None:
+    """All of the file, if it is JSON."""
+    with _open_text(path, encoding) as file:
+        start = file.read(1000)
+        return start + file.read() if _JSON.match(start) else None
 
 
 def first_rows(path: Path, encoding: str, separator: str, count: int) -> list[list[str]]:

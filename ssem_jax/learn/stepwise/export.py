@@ -26,7 +26,7 @@ def to_model(network: Network, *, removing: bool, payoff: Payoff) -> Model:
     for (source, target), curve in network.curves.items():
         row = source - nodes if source >= 2 * nodes and not gains else source
         terms += [(row, target, term, weight) for term, weight in zip(curve.form, curve.weights, strict=True)]
-    graph = _graph(terms, np.where(table.derived, 0, network.usual_intercepts))
+    graph = padded_graph(terms, np.where(table.derived, 0, network.usual_intercepts))
     return Model(
         graph,
         Rounds(as_float(_whole_rounds(own_signals(network)))),
@@ -58,7 +58,7 @@ def own_effects(network: Network) -> Float[np.ndarray, " nodes"]:
     return means(signals)
 
 
-def _graph(terms: list[tuple[int, int, Term, float]], intercept: Float[np.ndarray, " nodes"]) -> Graph:
+def padded_graph(terms: list[tuple[int, int, Term, float]], intercept: Float[np.ndarray, " nodes"]) -> Graph:
     """Padded, and with every usual shape, so that the programs compiled for one log serve the next."""
     room = max(1 << len(terms).bit_length(), _LEAST_ROOM)
     source, target, forms, weight = zip(*terms, *[(0, 0, LINE, 0.0)] * (room - len(terms)), strict=True)

@@ -22,6 +22,7 @@ _MARGIN = 0.1  # of the data's range: how far a formula is followed before the e
 _ROUNDS_PER_TERM = 12
 _PERIODS = np.arange(0.3, 6, 0.2)  # of a sine, from zero to the far end of the data
 _MOST_ROUNDS, _MOST_SUBSET_TERMS = 3_000, 8
+_TANH_BEND = 2.5  # past so many of its scales, it is within 2% of its limit
 _RIDGE = 1e-10
 _MOST_BLUR = 0.03  # of the squared residual: the misfit that may be put down to noise on the parent
 
@@ -147,6 +148,9 @@ def _splines(ordered: Column) -> Iterator[Form]:
 def _formulas(trial: _Trial, bounded: Term) -> Iterator[tuple[Form, int]]:
     """Forms, with how many parameters were tuned. Where one holds, it extrapolates far better than a spline."""
     reach = float(quantiles(np.sort(np.abs(trial.u)), 0.998))
+    # A tanh that is level over all the data could only fit with a vast weight, and rise by as much from zero.
+    powers = np.arange(-4.0, 2)
+    powers = powers[reach * 2**powers >= min(np.abs(trial.u).min(), reach) / _TANH_BEND]
     for base in ((), (LINE,)):
 
         def curve(kind: str, scale: float, base: Form = base) -> Form:
@@ -157,7 +161,7 @@ def _formulas(trial: _Trial, bounded: Term) -> Iterator[tuple[Form, int]]:
 
         yield curve("quadratic", reach), 0
         yield curve("cubic", reach), 0
-        yield trial.tuned(lambda power: curve("tanh", reach * 2**power), np.arange(-4.0, 2)), 1
+        yield trial.tuned(lambda power: curve("tanh", reach * 2**power), powers), 1
         wave = trial.tuned(lambda periods: curve("sine", reach / periods), _PERIODS)
         # A sine goes on waving where data are thin, so a faint ripple is no reason to take one.
         if np.sum(trial.residual(wave) ** 2) < 0.8 * np.sum(trial.residual((LINE,)) ** 2):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Int
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, shortest_path
 
 from ssem_jax.protocols.expert import Expert
 
@@ -35,6 +35,11 @@ class Known:
         """Only the edges that follow `order`, and those that are required."""
         rank = np.argsort(order)
         return Known(self.allowed & (rank[:, None] > rank) | self.required, self.required, self.sign)
+
+
+def solving_order(edges: Pairs) -> list[int]:
+    """A node has more ancestors than any parent outside its own loop."""
+    return np.argsort(np.isfinite(shortest_path(edges, unweighted=True)).sum(1), kind="stable").tolist()
 
 
 def in_loops(edges: Pairs) -> Pairs:

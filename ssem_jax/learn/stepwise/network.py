@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse.csgraph import shortest_path
 from scipy.special import ndtri
 
 from ssem_jax.learn.stepwise.curves import Curve
 from ssem_jax.learn.stepwise.forms import Family
-from ssem_jax.learn.stepwise.known import Known, Pairs, in_loops
+from ssem_jax.learn.stepwise.known import Known, Pairs, in_loops, solving_order
 from ssem_jax.learn.stepwise.parents import ParentSearch
 from ssem_jax.learn.stepwise.regression import NodeFit, Regression
 from ssem_jax.learn.stepwise.table import Grid, Table, block_resample, filled, means
@@ -71,11 +70,11 @@ class Network:
         rounds = self.table[np.arange(len(z)) * len(self.table) // len(z)]
         return _propagate(self, replace(rounds, z=z, past=np.full_like(rounds.past, np.nan)), 1, derived=False)[0]
 
-    def resampled(self, rng: np.random.Generator) -> "Network":
-        """The same edges and forms, with weights from a block bootstrap of the rounds."""
+    def resampled(self, rng: np.random.Generator, like: "Network | None" = None) -> "Network":
+        """Its own edges and forms, or those of `like`, with weights from a block bootstrap of the rounds."""
         table = self.table[block_resample(len(self.table), rng)]
         regression = _regression(table, self.recipe)
-        fits = [regression.fit(node, fit.forms) for node, fit in enumerate(self.fits)]
+        fits = [regression.fit(node, fit.forms) for node, fit in enumerate((like or self).fits)]
         return _finished(self.recipe, fits, table, draws=4)
 
 
@@ -173,8 +172,7 @@ def _propagate(
         intercepts[:, fitted.derived] = 0
     y = np.broadcast_to(means(fitted.y)[:, None, None], base.shape).copy()
     predicted = np.zeros((nodes, len(table)))
-    # A node has more ancestors than any parent outside its own loop.
-    order = np.argsort(np.isfinite(shortest_path(adjacency, unweighted=True)).sum(1), kind="stable").tolist()
+    order = solving_order(adjacency)
     for _ in range(_SWEEPS if in_loops(adjacency).any() else 1):
         before = predicted.copy()
         for node in order:

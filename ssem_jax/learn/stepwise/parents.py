@@ -15,6 +15,7 @@ from ssem_jax.learn.stepwise.screen import Screen
 FEWEST_SHARED_ROUNDS = 15
 _FALSE_ALARM = 0.005  # the chance of any edge at all in a log that has none
 _MOST_EDGES, _MOST_TRIALS = 12, 20
+_ROUNDS_PER_PARENT = 15
 
 
 class ParentSearch:
@@ -34,10 +35,14 @@ class ParentSearch:
     def start(self, node: int) -> NodeFit:
         """The fit with the required edges, as far as there are rounds that show them together."""
         parents: list[int] = []
-        for source in np.flatnonzero(self.known.required[node]).tolist():
-            if self._has_room(node, parents, source):
+        recorded, required = self.regression.table.recorded.sum(1), np.flatnonzero(self.known.required[node]).tolist()
+        for source in sorted(required, key=lambda source: -recorded[source]):
+            # One that is seldom recorded must not leave too few rounds for all the others.
+            left = self.regression.rounds(node, [*parents, source]).sum()
+            is_cheap = left >= min(recorded[node] / 2, _ROUNDS_PER_PARENT * (len(parents) + 1))
+            if is_cheap and self._has_room(node, parents, source):
                 parents.append(source)
-        return self.shaped(node, parents)
+        return self.shaped(node, sorted(parents))
 
     def shaped(self, node: int, parents: Iterable[int]) -> NodeFit:
         if (family := (node, *parents)) not in self._shaped:  # the tests of neighbouring edges' directions share fits

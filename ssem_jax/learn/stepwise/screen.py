@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import chdtrc
-from scipy.stats import rankdata
 
 from ssem_jax.learn.stepwise.table import Column
 
@@ -32,10 +31,11 @@ class Screen:
         if column not in self._waves:
             values = self.columns[column]
             seen = np.isfinite(values)
-            distinct = len(np.unique(values[seen]))
+            _, which, counts = np.unique(values[seen], return_inverse=True, return_counts=True)
+            distinct = len(counts)
             waves = np.zeros((max(min(_WAVES, distinct - 1), 0), len(values)))
             if len(waves):
-                ranks = (rankdata(values[seen]) - 0.5) / seen.sum()
+                ranks = (np.cumsum(counts) - counts / 2)[which] / seen.sum()
                 waves[:, seen] = np.linalg.qr(np.cos(np.pi * np.outer(ranks, range(len(waves) + 1))))[0].T[1:]
             self._waves[column] = waves
         return self._waves[column]

@@ -1,0 +1,1 @@
+"""What changed between a baseline and a log."""

@@ -1,0 +1,1 @@
+"""The fit of rounds that carry their own edges, in NumPy."""
