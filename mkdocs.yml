@@ -30,7 +30,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
 nav:
   - index.md
-  - With a log: [analyze.md, logs.md, live.md]
+  - With a log: [analyze.md, networks.md, what-changed.md, what-if.md, logs.md, live.md]
   - With Python: [python.md, variants.md, parts.md, simulate.md]
   - Methods: [default-agent.md, paper.md, baselines.md]
   - reference.md
@@ -47,6 +47,7 @@ nav:
       - results/paper_growth.md
       - results/railway.md
       - results/logs.md
+      - results/networks.md
       - results/learners.md
       - results/reading.md
       - results/live.md

@@ -219,7 +219,7 @@ def railway_tables(page: Page, files: list[Path]) -> None:
     ]
     page.table(["Reading", *logs], rows)
     if runs:
-        page.add("The whole command with `--choose 3`, with compilation, bootstrap, replay and report:")
+        page.add("The whole command with `--choose 3`, with compilation, bootstrap and report:")
         header = ["Question", "Chosen", "Minutes per trip (95% interval)", "Seconds"]
         page.table(header, [timing(question, *run) for question, run in runs.items()])
 
