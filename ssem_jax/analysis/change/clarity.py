@@ -53,15 +53,15 @@ def clarity_of(comparison: Comparison, rng: np.random.Generator) -> Clarity:
     length = min(rounds) // _STRETCHES  # a long log must outdo the slow drifts of the baseline
     counts = Both(*(block_counts(rounds.baseline, taken, _RESAMPLES, rng, length) for taken in rounds))
     level = _levels(Both(*(np.where(comparison.inferred, *pair) for pair in zip(y, own, strict=True))))
-    signals = Both(*map(np.hstack, zip(own, comparison.wires, strict=True)))
-    shifts = _shifts(signals, np.append(level, level[callee]), counts)
+    signals = _tamed(Both(*map(np.hstack, zip(own, comparison.wires, strict=True))), np.append(level, level[callee]))
+    shifts = _shifts(signals, counts)
     unguarded = _with_calls(shifts.statistic, caller)
     shifts = replace(shifts, error=np.hypot(shifts.error, np.pad(comparison.own_error / level, (0, len(callee)))))
     score, tested = _with_calls(shifts.clarity, caller), _with_calls(shifts.statistic, caller)
     bonferroni = -ndtri(FALSE_ALARM / (2 * nodes))
     threshold = max(np.quantile(_with_calls(shifts.null, caller).max(1), 1 - FALSE_ALARM), bonferroni)
     # A short baseline may lack the spikes that a signal has now and then. A permutation test sees those of both logs.
-    permuted = _with_calls(_permuted(signals, np.append(level, level[callee]), rng), caller)
+    permuted = _with_calls(_permuted(signals, rng), caller)
     is_rare = (permuted[1:] >= (1 - 1e-9) * permuted[0]).mean(0) <= FALSE_ALARM
     by_calls = score > np.abs(shifts.clarity[:nodes])
     score = np.where(by_calls, score, np.maximum(score - _callers_part(shifts.clarity, comparison), 0))
@@ -70,10 +70,11 @@ def clarity_of(comparison: Comparison, rng: np.random.Generator) -> Clarity:
         parts = np.abs([comparison.spread(node).at_nodes for node in range(nodes)])
         shares = parts / np.maximum(parts.sum(0), 1e-300)
         seen = np.isfinite(y.now).mean(0)
-        downstream = (shares * ~np.eye(nodes, dtype=bool)) @ (seen * np.abs(_shifts(y, _levels(y), counts).clarity))
+        in_y = _shifts(_tamed(y, _levels(y)), counts)
+        downstream = (shares * ~np.eye(nodes, dtype=bool)) @ (seen * np.abs(in_y.clarity))
         score = np.where(comparison.inferred, seen * score + downstream, score)
     payoff = Both(*(part[:, None] for part in comparison.payoff))
-    moved = _shifts(payoff, _levels(payoff), counts)
+    moved = _shifts(_tamed(payoff, _levels(payoff)), counts)
     has_moved = np.abs(moved.statistic).item() > np.quantile(np.abs(moved.null), 0.95)
     return Clarity(
         score,
@@ -102,11 +103,9 @@ def _tamed(series: Both[Series], level: Float[np.ndarray, " signals"]) -> Both[S
     return Both(*(np.arcsinh((part - centre) / level) for part in series))
 
 
-def _permuted(
-    series: Both[Series], level: Float[np.ndarray, " signals"], rng: np.random.Generator
-) -> Float[np.ndarray, "samples signals"]:
+def _permuted(tamed: Both[Series], rng: np.random.Generator) -> Float[np.ndarray, "samples signals"]:
     """Standardised shifts: the real one, then those after dealing the rounds of both logs anew."""
-    pooled, taken = np.vstack(_tamed(series, level)), len(series.now)
+    pooled, taken = np.vstack(tamed), len(tamed.now)
     seen, values = np.isfinite(pooled), filled(pooled - means(pooled), 0.0)
     counts = np.vstack(
         [np.arange(len(pooled)) >= len(pooled) - taken, block_permutations(len(pooled), taken, _RESAMPLES, rng)]
@@ -119,8 +118,8 @@ def _permuted(
     )
 
 
-def _shifts(series: Both[Series], level: Float[np.ndarray, " signals"], counts: Both[Counts]) -> _Shifts:
-    before, now = _tamed(series, level)
+def _shifts(tamed: Both[Series], counts: Both[Counts]) -> _Shifts:
+    before, now = tamed
     seen, values = np.isfinite(before), filled(before - means(before), 0.0)
     variances = ((values**2).sum(0) / np.maximum(seen.sum(0) - 1, 1))[seen.sum(0) > 2]
     usual = max(np.median(variances[variances > 0]) if variances.any() else 0, 1e-12)

@@ -3,16 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-from ssem_jax.learn.stepwise.table import block_length
+from ssem_jax.learn.stepwise.table import block_length, block_resample
 
 Counts = Float[np.ndarray, "resamples rounds"]
 
 
 def block_counts(rounds: int, taken: int, resamples: int, rng: np.random.Generator, least: int = 1) -> Counts:
-    """With replacement, in blocks of at `least` so many."""
-    length = max(block_length(rounds), least)
-    starts = rng.integers(rounds, size=(resamples, -(-taken // length), 1))
-    picks = ((starts + np.arange(length)) % rounds).reshape(resamples, starts.shape[1] * length)[:, :taken]
+    picks = (block_resample(rounds, rng, taken, least) for _ in range(resamples))
     return np.array([np.bincount(row, minlength=rounds) for row in picks], float).reshape(resamples, rounds)
 
 

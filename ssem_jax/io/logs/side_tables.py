@@ -12,7 +12,7 @@ from .log import Findings
 from .numbers import NumberReader
 from .options import Options
 from .roles import Vocabulary, require
-from .tables import Chunk, open_tables
+from .tables import Chunk, Table, open_tables
 
 _LINK_ROLES = {"from": "from source parent start", "to": "to target child end", "kind": "kind sign type"}
 _VALUE_ROLES = {"node": "node station name stop arm", "value": "value weight cost passengers trains"}
@@ -55,7 +55,7 @@ def read_graph(source: Any, options: Options = _SIDE_TABLE) -> tuple[tuple[Link,
     if len(tables) == 1 and (matrix := read_matrix(tables[0], options, is_list=is_list)):
         return tuple(Link(*pair) for pair in matrix[1]), matrix[0]
     links: dict[tuple[str, str], Link] = {}
-    for chunk, roles in _chunks(source, _LINK_ROLES, ["from", "to"], options):
+    for chunk, roles in _chunks(tables, vocabulary, ["from", "to"]):
         starts, ends = _names(chunk, roles["from"]), _names(chunk, roles["to"])
         chunk.cells(roles["to"]).refuse(starts == ends, "is linked to itself; remove the row")
         kinds = ["required"] * len(starts)
@@ -87,7 +87,8 @@ def read_node_values(
     """
     values: dict[str, float] = {}
     options = Options(columns=columns or {}, decimal=decimal, sheet=sheet, has_flags=False)
-    for chunk, roles in _chunks(source, _VALUE_ROLES, ["node", "value"], options):
+    vocabulary = Vocabulary(_VALUE_ROLES, options.columns)
+    for chunk, roles in _chunks(open_tables(source, options, vocabulary.is_known), vocabulary, ["node", "value"]):
         cells = chunk.cells(roles["value"])
         numbers = NumberReader(chunk.table, [roles["value"]], options, Findings())(cells)
         cells.refuse(numbers.is_null(), "is missing, but every node needs a value; fill it in or remove the row")
@@ -97,12 +98,9 @@ def read_node_values(
     return values
 
 
-def _chunks(
-    source: Any, usual: Mapping[str, str], needed: list[str], options: Options
-) -> list[tuple[Chunk, dict[str, int]]]:
-    vocabulary = Vocabulary(usual, options.columns)
+def _chunks(tables: list[Table], vocabulary: Vocabulary, needed: list[str]) -> list[tuple[Chunk, dict[str, int]]]:
     chunks = []
-    for table in open_tables(source, options, vocabulary.is_known):
+    for table in tables:
         roles = vocabulary.match(table)
         require(table, roles, needed)
         chunks += [(chunk, roles) for chunk in table.chunks(roles.values(), Findings())]

@@ -9,7 +9,6 @@ import polars as pl
 from ssem_jax.errors import InputError
 
 _COLUMNS = ("trace_id", "span_id", "parent_span_id", "service_name", "start_ns", "end_ns", "span_kind", "peer_service")
-_KINDS = {1: "internal", 2: "server", 3: "client", 4: "producer", 5: "consumer"}
 _Row = tuple[str | None, ...]
 
 
@@ -96,10 +95,9 @@ def _rows(export: _Export) -> Iterator[_Row]:
         service = _attribute(batch.resource and batch.resource.attributes, "service.name") or "unknown_service"
         for scope in batch.scope_spans or batch.instrumentation_library_spans or ():
             for span in scope.spans or ():
-                kind = span.kind if isinstance(span.kind, str) else _KINDS.get(span.kind)
                 times = str(span.start_time_unix_nano), str(span.end_time_unix_nano)
                 peer = _attribute(span.attributes, "peer.service")
-                yield span.trace_id, span.span_id, span.parent_span_id, service, *times, kind, peer
+                yield span.trace_id, span.span_id, span.parent_span_id, service, *times, str(span.kind), peer
     for each in export.spans or ():
         yield _jaeger_row(each, each.process or (export.processes or {}).get(each.process_id))
 

@@ -85,10 +85,13 @@ def block_length(rounds: int) -> int:
     return max(round(np.sqrt(rounds) / 2), 1)
 
 
-def block_resample(rounds: int, rng: np.random.Generator) -> Int[np.ndarray, " rounds"]:
-    length = block_length(rounds)
-    starts = rng.integers(rounds, size=-(-rounds // length))
-    return ((starts[:, None] + np.arange(length)) % rounds).ravel()[:rounds]
+def block_resample(
+    rounds: int, rng: np.random.Generator, taken: int | None = None, least: int = 1
+) -> Int[np.ndarray, " taken"]:
+    """With replacement, in blocks of at `least` so many. Unless `taken` is given, as many as there are."""
+    length, taken = max(block_length(rounds), least), rounds if taken is None else taken
+    starts = rng.integers(rounds, size=-(-taken // length))
+    return ((starts[:, None] + np.arange(length)) % rounds).ravel()[:taken]
 
 
 def block_score(gains: Column) -> float:
