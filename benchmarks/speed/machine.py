@@ -29,7 +29,7 @@ def kernels(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
 
     agent = ssem.ssem_ucb_jo(10, 6, **problem.task.told())
     state = ssem.advance(agent, problem, ssem.start(seed(), agent, problem), rounds=200)[0].agent
-    prepared, belief = state.policy.cache.prepared, agent.policy._belief(agent._situation(state))
+    prepared, belief = state.policy.cache.prepared, agent.policy._belief(agent.situation(state))
 
     @jax.jit
     def repeated(prepared: object, radii: jax.Array) -> jax.Array:

@@ -48,13 +48,13 @@ class ComposedAgent(CheckedAgent):
     @compiled
     def model(self, state: AgentState) -> Model:
         """The model learned so far."""
-        return self.learner.model(self._situation(state).belief)
+        return self.learner.model(self.situation(state).belief)
 
     @compiled
     def draw(self, key: PRNGKeyArray, state: AgentState, spread: Any = 1.0) -> Model:
         """A model from the learner's posterior, with its deviations multiplied by `spread`."""
         check_key(key)
-        return self.learner.draw(key, self._situation(state).belief, spread)
+        return self.learner.draw(key, self.situation(state).belief, spread)
 
     def recommend(
         self,
@@ -75,7 +75,7 @@ class ComposedAgent(CheckedAgent):
             Posterior sampling; [the default agent](default-agent.md#use).
         """
         refuse(not self.has_posterior, "this agent's learner has no posterior to recommend from")
-        situation = self._situation(state, context, available)
+        situation = self.situation(state, context, available)
         if not is_traced(state) and self.learner.is_blank(state.belief):
             raise InputError("there is nothing to recommend from yet: observe at least one round")
         level = floats("level", level, shape=(), least=0, most=1)
@@ -83,7 +83,7 @@ class ComposedAgent(CheckedAgent):
         return recommend(situation, self.policy, state.policy, level, confidence)
 
     def least_shortfall(self, state: AgentState, confidence: Float[Array, ""]) -> Float[Array, ""]:
-        return self.policy.least_shortfall(state.policy, self._situation(state), normal_quantile(confidence))
+        return self.policy.least_shortfall(state.policy, self.situation(state), normal_quantile(confidence))
 
     @property
     def has_posterior(self) -> bool:
@@ -92,13 +92,13 @@ class ComposedAgent(CheckedAgent):
     @compiled
     def scores(self, state: AgentState, *, context: Context = None) -> Float[Array, " sets"]:
         """What the policy would give each row of `task.limits.super_arms()` now; `-inf` if it is not legal."""
-        return self.policy.scores(state.policy, self._situation(state, context))
+        return self.policy.scores(state.policy, self.situation(state, context))
 
     def degree(self, state: AgentState) -> DegreeFound:
         """The degree that the paper's q-search last chose, and whether its cap ended the search."""
         return degree_found(state.policy)
 
-    def _situation(self, state: AgentState, context: Context = None, available: Available = None) -> Situation:
+    def situation(self, state: AgentState, context: Context = None, available: Available = None) -> Situation:
         self._check_state(state)
         available = None if available is None else self.task.limits.open_arms(available)
         return Situation(self.learner, state.belief, self.scorer, self.search, self._context(context), available)

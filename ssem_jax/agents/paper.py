@@ -148,7 +148,13 @@ def _with_moments(task: Task, own: dict[str, Any], degree: int, *, fit: str) -> 
     internal: InternalBound = AveragedBound()
     if isinstance(scorer, Taylor):
         internal = taylor_bound(
-            task, search, degree=scorer.degree, bound=own["bound"], tree=tree, remainder=own["remainder"]
+            task,
+            search,
+            degree=scorer.degree,
+            bound=own["bound"],
+            tree=tree,
+            remainder=own["remainder"],
+            both_sides=own["search"] == "elimination",
         )
     else:
         of_series = named != "mean" or own["remainder"] or own["bound"] != "termwise" or own["solver"] != "exact"

@@ -19,8 +19,8 @@ matmul = partial(jnp.matmul, precision="highest")  # left unsaid, a GPU may drop
 
 
 def either(flag: Bool[Array, ""], chosen: State, otherwise: State) -> State:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+    """`jnp.where` over two pytrees. A leaf that is in both stays as it is, and so shared if the lanes share it."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
 def at(array: Shaped[Array, "rows *rest"], index: Int[Array, "*places"]) -> Shaped[Array, "..."]:
@@ -73,9 +73,12 @@ def sum_along_rows(rows: Float[Array, "*batch entries"]) -> Float[Array, "*batch
 
 
 def in_chunks(
-    function: Callable[[Shaped[Array, "chunk ..."]], State], rows: Shaped[Array, "rows ..."], most: int
-) -> State:
-    """A batched `function` on at most `most` rows at a time. `lax.map` would compile it again for a last chunk."""
+    function: Callable[[Shaped[Array, "chunk ..."]], Array], rows: Shaped[Array, "rows ..."], most: int, axis: int = 0
+) -> Array:
+    """A batched `function` on at most `most` rows at a time, with its results joined along their `axis`.
+
+    `lax.map` would compile it again for a last chunk.
+    """
     count = rows.shape[0]
     if count <= most:
         return function(rows)
@@ -83,4 +86,5 @@ def in_chunks(
     size = -(-count // chunks)
     padded = jnp.concatenate([rows, rows[: chunks * size - count]])
     results = jax.lax.map(function, padded.reshape(chunks, size, *rows.shape[1:]))
-    return jax.tree.map(lambda part: part.reshape(chunks * size, *part.shape[2:])[:count], results)
+    joined = jax.lax.collapse(jnp.moveaxis(results, 0, axis), axis, axis + 2)
+    return jax.lax.slice_in_dim(joined, 0, count, axis=axis)

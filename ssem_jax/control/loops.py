@@ -1,4 +1,4 @@
-"""Loops that keep the lanes of a `vmap` in step, and work under `grad` and `shard_map`."""
+"""Branches and loops that keep the lanes of a `vmap` in step, and work under `grad` and `shard_map`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -6,72 +6,98 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, Shaped
 
 from ssem_jax.control.arrays import either
 from ssem_jax.control.entry import varying
-from ssem_jax.control.lanes import across_lanes, bound, in_turn
 
 State = TypeVar("State")
+Test = Callable[[State], Bool[Array, ""]]
 
 
-def loop(proceed: Callable[[State], Bool[Array, ""]], body: Callable[[State], State], state: State, most: int) -> State:
-    """`lax.while_loop` for at most `most` steps. Its derivative is a scan of that length, so reverse mode works."""
-    leaves, structure = jax.tree.flatten(varying(state))
-    test, step = (
-        jax.make_jaxpr(lambda *leaves, part=part: varying(part(jax.tree.unflatten(structure, leaves))))(*leaves)
-        for part in (proceed, body)
-    )
-    arrays = test.consts, step.consts, leaves
-    return jax.tree.unflatten(structure, _loop(arrays, jaxprs=(test.jaxpr, step.jaxpr), most=most))
+@jax.custom_batching.custom_vmap
+def across_lanes(count: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The largest `count`, or any true flag, among the lanes of every enclosing `vmap`.
+
+    With a flag per lane, a `cond` would run both branches, and each step of a loop would copy all that it carries.
+    """
+    return count
+
+
+across_lanes.def_vmap(lambda _, batched, count: (across_lanes(count.max(0) if batched[0] else count), False))
+
+
+@jax.custom_batching.custom_vmap
+def _own(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """A lane's `flag`, given that some lane's is true. Without lanes it is a constant, which costs no kernel."""
+    return jnp.ones((), bool)
+
+
+_own.def_vmap(lambda _, batched, flag: (flag, True) if batched[0] else (_own(flag), False))
+
+
+def when_any(flag: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
+    """`change(state)` if the `flag` of any lane is true. In the other lanes, `change` must change nothing."""
+    return jax.lax.cond(across_lanes(flag), lambda state: varying(change(state)), lambda state: state, varying(state))
+
+
+def when(flag: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
+    """`change(state)` if `flag`, else `state`. Under `vmap` it runs only when some lane asks."""
+    return when_any(flag, lambda state: either(_own(flag), change(state), state), state)
+
+
+def loop(proceed: Test[State], body: Callable[[State], State], state: State, most: int) -> State:
+    """`body` while any lane would `proceed`, which must end within `most` steps. It has a reverse derivative.
+
+    In a lane that has finished, `body` must change nothing.
+    """
+    state = varying(state)
+    # A custom derivative must be handed the arrays that the functions close over.
+    test = eqx.filter_closure_convert(lambda state: across_lanes(proceed(state)), state)
+    step = eqx.filter_closure_convert(lambda state: varying(body(state)), state)
+    return _bounded_loop((test, step, state), most=most)
 
 
 def repeat(count: Int[Array, ""], body: Callable[[Int[Array, ""], State], State], state: State, most: int) -> State:
     """`lax.fori_loop` to the largest `count` of any lane. Past a lane's own count, `body` must change nothing."""
     steps = across_lanes(count)
-    return loop(lambda c: c[0] < steps, lambda c: (c[0] + 1, body(*c)), (jnp.int32(0), state), most)[1]
 
+    def counted(carry: tuple[Array, State]) -> tuple[Array, State]:
+        step, state = carry
+        return step + 1, body(step, state)
 
-def when(flag: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
-    """`change(state)` if `flag`, else `state`. Unlike a `cond` under vmap, it runs only when some lane asks."""
-    return loop(lambda c: c[0], lambda c: (jnp.zeros((), bool), change(c[1])), (flag, state), 1)[1]
+    return loop(lambda carry: carry[0] < steps, counted, (jnp.int32(0), state), most)[1]
 
 
 def scan(body: Callable[[State, Any], tuple[State, Any]], state: State, xs: Any = None, **options: Any) -> Any:
     return jax.lax.scan(lambda *step: varying(body(*step)), varying(state), xs, **options)
 
 
-def fori_loop(count: Any, body: Callable[[Int[Array, ""], State], State], state: State) -> State:
-    return jax.lax.fori_loop(0, count, lambda *step: varying(body(*step)), varying(state))
+def fori_loop(count: Any, body: Callable[[Int[Array, ""], State], State], state: State, **options: Any) -> State:
+    return jax.lax.fori_loop(0, count, lambda *step: varying(body(*step)), varying(state), **options)
 
 
-def while_loop(proceed: Callable[[State], Bool[Array, ""]], body: Callable[[State], State], state: State) -> State:
+def while_loop(proceed: Test[State], body: Callable[[State], State], state: State) -> State:
     return jax.lax.while_loop(proceed, lambda state: varying(body(state)), varying(state))
 
 
 @eqx.filter_custom_jvp
-def _loop(arrays: tuple[list[Array], ...], *, jaxprs: tuple[Any, Any], most: int) -> list[Array]:
-    def plain(*arrays: list[Array]) -> list[Array]:
-        test, step = map(bound, jaxprs, arrays)
-        return jax.lax.while_loop(lambda leaves: test(leaves)[0], step, arrays[2])
-
-    return (in_turn(plain, *jaxprs) if most == 1 else plain)(*arrays)
+def _bounded_loop(parts: tuple[Test[State], Callable[[State], State], State], *, most: int) -> State:
+    test, step, state = parts
+    return jax.lax.while_loop(lambda state: test(state), lambda state: step(state), state)
 
 
-@_loop.def_jvp
-def _loop_jvp(primals: Any, tangents: Any, *, jaxprs: tuple[Any, Any], most: int) -> Any:
-    def scanned(arrays: tuple[list[Array], ...]) -> list[Array]:
+@_bounded_loop.def_jvp
+def _bounded_loop_jvp(primals: Any, tangents: Any, *, most: int) -> Any:
+    """A `while_loop` cannot be run backwards, but a scan that skips its spare steps can."""
+
+    def scanned(parts: tuple[Test[State], Callable[[State], State], State]) -> State:
+        test, step, start = parts
+
         @jax.checkpoint
-        def guarded(leaves: list[Array], _: None) -> tuple[list[Array], None]:
-            goes_on = bound(jaxprs[0], arrays[0])(leaves)[0]
+        def step_or_skip(state: State, _: None) -> tuple[State, None]:
+            return jax.lax.cond(test(state), lambda: step(state), lambda: state), None
 
-            def step() -> list[Array]:
-                # A lane that has finished must not be handed the derivative of a step too many, which may be NaN.
-                constants, state = either(goes_on, (arrays[1], leaves), jax.lax.stop_gradient((arrays[1], leaves)))
-                return either(goes_on, bound(jaxprs[1], constants)(state), leaves)
-
-            return jax.lax.cond(across_lanes(goes_on), step, lambda: leaves), None
-
-        return jax.lax.scan(guarded, arrays[2], length=most)[0]
+        return jax.lax.scan(step_or_skip, start, length=most)[0]
 
     return eqx.filter_jvp(scanned, primals, tangents)

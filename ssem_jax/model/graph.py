@@ -17,7 +17,7 @@ from ssem_jax.control.loops import fori_loop
 from ssem_jax.errors import InputError
 from ssem_jax.model.bases import Basis
 from ssem_jax.model.combining import ADDED, OUTER, Curve, pools, roles_of
-from ssem_jax.model.shapes import Elementwise, Shape, as_shape, evaluate
+from ssem_jax.model.shapes import Elementwise, Shape, as_shape, evaluate, power
 from ssem_jax.record import Record
 
 _MOST_PRODUCTS = 1 << 22  # up to here, a matrix product is quicker than a scatter, which goes term by term
@@ -189,6 +189,13 @@ class Graph(eqx.Module):
     def adjacency(self) -> Bool[Array, "nodes nodes"]:
         """`[i, j]` is true where an edge runs from `j` into `i`."""
         return adjacency(self.terms, self.live, self.n_nodes)
+
+    def curved_sources(self, n_sources: int) -> Bool[Array, " sources"]:
+        """Which of them have a term that is not a straight line."""
+        terms = self.terms
+        is_linear = at(jnp.array([shape == power(1) for shape in self.shapes]), terms.shape)
+        is_straight = is_linear & (terms.low == -jnp.inf) & (terms.high == jnp.inf)
+        return ((terms.source == jnp.arange(n_sources)[:, None]) & self.live & ~is_straight).any(1)
 
     def at_zero(self) -> Float[Array, " terms"]:
         return self.terms.curve(self.shapes, jnp.zeros_like(self.terms.weight))

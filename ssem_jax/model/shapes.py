@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import jax
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ssem_jax.control import lanes
 from ssem_jax.errors import InputError, unknown
 
 Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
@@ -36,11 +35,9 @@ def _sine(u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     if turn.dtype != jnp.float32:
         return jnp.sin(2 * math.pi * turn)
     # XLA's CPU sine is a scalar library call. This series vectorises, and is exact to float32.
-    turn = jnp.where(jnp.abs(turn) > 0.25, jnp.copysign(0.5, turn) - turn, turn)
-    series = jnp.zeros_like(turn)
-    for coefficient in reversed(_SINE_SERIES):
-        series = series * turn * turn + coefficient
-    return series * turn
+    turn = jnp.maximum(jnp.minimum(turn, 0.5 - turn), -0.5 - turn)  # folded into a quarter turn
+    square = turn * turn
+    return turn * reduce(lambda series, coefficient: series * square + coefficient, reversed(_SINE_SERIES))
 
 
 _sine.defjvps(lambda tangent, _, u: 2 * math.pi * _sine(u + 0.25) * tangent)
@@ -102,8 +99,6 @@ def evaluate(
     shapes: tuple[Shape, ...], index: Int[ArrayLike, "*#batch"], u: Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
     """`shapes[index]` at `u`. With many indices every shape is evaluated, and one that is not chosen has no slope."""
-    if np.ndim(index) == 0 and lanes.take_turns():  # an accelerator would wait for the host to pick the branch
-        return jax.lax.switch(jnp.asarray(index), [shape.function for shape in shapes], u)
     values, fixed = jnp.zeros_like(u), jax.lax.stop_gradient(u)
     for place, shape in enumerate(shapes):
         values = jnp.where(index == place, shape.function(jnp.where(index == place, u, fixed)), values)

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.control.arrays import at, sum_along_rows, sum_of_rows, with_row
-from ssem_jax.control.lanes import across_lanes
-from ssem_jax.control.loops import fori_loop, while_loop
+from ssem_jax.control.loops import across_lanes, fori_loop, while_loop
 from ssem_jax.model.combining import ADDED, SPARE_ROWS, Steps, opens
 from ssem_jax.model.graph import Graph
 
@@ -24,6 +23,7 @@ Effort = Literal["average", "sweeps", "rescue", "check"]
 ROUGH = ("average", "sweeps")
 _ROUGH_SWEEPS, _ROUGH_TOLERANCE = 24, 1e-3
 _EXACT_SWEEPS = 200
+_MOST_SPARE = 64  # past this, and one term for each pair of nodes, a graph is taken to be a dense table of zeros
 
 
 class System(eqx.Module):
@@ -58,15 +58,17 @@ def substitute(system: System, effort: Effort) -> tuple[Columns, Bool[Array, "*b
         if system.inputs is not None:
             values = with_row(values, top + nodes, system.inputs)
 
-    def visit(first: Index, end: Index, values: Sources) -> Sources:
+    def visit(first: Index, end: Index, values: Sources, steps: Index | int) -> Sources:
         def at_term(step: Index, values: Sources) -> Sources:
             row, before, after = take_step(system, at_zero, first + step, values)
             return with_row(values, row, jnp.where(first + step < end, after, before))
 
-        return fori_loop(across_lanes(end - first), at_term, values)
+        return fori_loop(steps, at_term, values)
 
     if not graph.cyclic:
-        y = visit(zero, graph.count, values)[:nodes]
+        # A round's one column takes the spare terms too, so that no host has to read how many are live.
+        is_fixed = not columns and len(at_zero) <= max(_MOST_SPARE, nodes**2 - 1)
+        y = visit(zero, graph.count, values, len(at_zero) if is_fixed else across_lanes(graph.count))[:nodes]
         return y, jnp.isfinite(sum_of_rows(y))
 
     loop, places = jnp.where(graph.live, at(graph.loop, terms.target), -2), jnp.arange(len(at_zero), dtype=jnp.int32)
@@ -77,7 +79,7 @@ def substitute(system: System, effort: Effort) -> tuple[Columns, Bool[Array, "*b
         own = at(loop, first)
         end = jnp.where((places > first) & (loop != own), places, graph.count).min()
         looped = (first < end) & (own >= 0)
-        values = visit(first, end, values)
+        values = visit(first, end, values, across_lanes(end - first))
         mix, size = _probe(values, looped & (graph.loop == own))
         moving, most = _unsettled(mix - before, size, sweeps, effort)
         moving = looped & ((sweeps == 0) | moving)

@@ -1,7 +1,6 @@
 """Exploration that pays for an observation what it is expected to save in later rounds."""
 
 from dataclasses import replace
-from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -19,7 +18,7 @@ from ssem_jax.model.wiring import observation_weight
 from ssem_jax.protocols.agent import Decision, Info
 from ssem_jax.protocols.discrepancy import added
 from ssem_jax.protocols.limits import Limits
-from ssem_jax.protocols.policy import LEADERS, Policy, Situation, decide
+from ssem_jax.protocols.policy import LEADERS, PlanningPolicy, Situation, decide
 from ssem_jax.protocols.scorer import Score, Sets
 from ssem_jax.protocols.search import best_distinct, legal_values, top
 from ssem_jax.record import Record
@@ -46,9 +45,10 @@ class InformationState(Record):
     plan: Plan
     current: Bool[Array, ""]  # the plan is of the last fit
     asked: Bool[Array, " arms"]
+    trial: Bool[Array, " sets"]  # those of a new plan that hold an untried pair, until the best has had its round
 
 
-class Information(Policy):
+class Information(PlanningPolicy):
     """Play the set whose expected payoff, plus the value of the information that it gives, is highest.
 
     Say a rival trails the leader by a gap with mean `m` and deviation `s`. Each unit of its variance that is resolved
@@ -74,22 +74,27 @@ class Information(Policy):
         x = situation.limits.nothing(LEADERS + situation.search.width + min(arms, _SWAPS))
         draws = None if situation.learner.discrepancy(situation.belief) is None else jnp.zeros((_DRAWS, len(x)))
         plan = Plan(x, jnp.zeros(len(x)), jnp.zeros(x.shape), draws, jnp.zeros(arms), jnp.bool(False))
-        return InformationState(plan, jnp.bool(False), jnp.zeros(arms, bool))
+        return InformationState(plan, jnp.bool(False), jnp.zeros(arms, bool), jnp.zeros(len(x), bool))
 
-    def select(
+    def needs_plan(self, state: InformationState, situation: Situation) -> Bool[Array, ""]:
+        return ~(state.current & _is_ordinary(situation))
+
+    def planned(self, key: PRNGKeyArray, state: InformationState, situation: Situation) -> InformationState:
+        def plan_anew(state: InformationState) -> InformationState:
+            plan = self._plan(key, situation, state.plan)
+            untried = situation.learner.has_untried_pair(situation.belief, plan.x)
+            trial = state.trial if untried is None else untried & ~state.current & (self.spread > 0)
+            return replace(state, plan=plan, trial=trial)
+
+        return when(self.needs_plan(state, situation), plan_anew, state)
+
+    def choose(
         self, key: PRNGKeyArray, state: InformationState, situation: Situation
     ) -> tuple[InformationState, Decision]:
-        # A plan made for one context, or among some of the arms, is not kept for other rounds.
-        limits = situation.limits
-        ordinary = (situation.context is None) & (limits.open_arms(situation.available) == limits.open_arms()).all()
-        plan = when(~(state.current & ordinary), lambda last: self._plan(key, situation, last), state.plan)
-        best = when(
-            ~state.current & (self.spread > 0),
-            partial(_trying_a_pair, plan, situation),
-            self._choice(key, plan, situation),
-        )
+        best = _trying_a_pair(state, situation, self._choice(key, state.plan, situation))
         decision = decide(key, situation, state.asked, best)
-        return InformationState(plan, ordinary, state.asked | (decision.x != 0)), decision
+        asked = state.asked | (decision.x != 0)
+        return InformationState(state.plan, _is_ordinary(situation), asked, jnp.zeros_like(state.trial)), decision
 
     def update(self, state: InformationState, info: Info) -> InformationState:
         return replace(super().update(state, info), current=state.current & ~info.refitted & ~info.changed)
@@ -151,12 +156,16 @@ def compare(plan: Plan, situation: Situation) -> tuple[Float[Array, " sets"], Ar
     return value, jnp.where(playable, value[leader] - value, 0), by_arm
 
 
-def _trying_a_pair(plan: Plan, situation: Situation, otherwise: Decision) -> Decision:
+def _is_ordinary(situation: Situation) -> Bool[Array, ""]:
+    """A plan made for one context, or among some of the arms, is not kept for other rounds."""
+    limits = situation.limits
+    return (situation.context is None) & (limits.open_arms(situation.available) == limits.open_arms()).all()
+
+
+def _trying_a_pair(state: InformationState, situation: Situation, otherwise: Decision) -> Decision:
     """A product shows only when both of its sources are on, so the best set with an untried pair gets a round."""
-    untried = situation.learner.has_untried_pair(situation.belief, plan.x)
-    if untried is None:
-        return otherwise
-    value = jnp.where(untried, legal_values(plan.value, plan.x, situation.limits, situation.available), -jnp.inf)
+    plan = state.plan
+    value = jnp.where(state.trial, legal_values(plan.value, plan.x, situation.limits, situation.available), -jnp.inf)
     return either(value.max() > -jnp.inf, Decision(plan.x[value.argmax()], value.max(), otherwise.ok), otherwise)
 
 

@@ -1,6 +1,7 @@
 """The Learner protocol."""
 
 import abc
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Info, check_feedback
 from ssem_jax.protocols.discrepancy import Discrepancy
 from ssem_jax.protocols.task import Task
+from ssem_jax.record import Record
 
 
 class Learner(eqx.Module):
@@ -86,6 +88,31 @@ class Learner(eqx.Module):
             lambda belief, row: self.update(row[0], belief, row[1]), self.init(keys[0]), (keys[2:], rounds)
         )
         return self.refit(keys[1], belief)
+
+
+class Due(Record):
+    """What a recorded round leaves to be done."""
+
+    work: Bool[Array, ""]  # any at all
+    refit: Bool[Array, ""]
+
+
+class ScheduledLearner(Learner):
+    """A learner whose update is cheap, but for some work in a few rounds."""
+
+    @abc.abstractmethod
+    def record(self, belief: Any, feedback: Feedback) -> tuple[Any, Info, Due]:
+        """The cheap part, with no loop or branch."""
+
+    @abc.abstractmethod
+    def catch_up(self, key: PRNGKeyArray, belief: Any, due: Due) -> Any:
+        """Do what is `due`, if anything is."""
+
+    @compiled
+    def update(self, key: PRNGKeyArray, belief: Any, feedback: Feedback) -> tuple[Any, Info]:
+        belief, info, due = self.record(belief, feedback)
+        belief = self.catch_up(key, belief, due)
+        return belief, replace(info, misfit=self.misfit(belief)[0])
 
 
 def fit(key: PRNGKeyArray, learner: Learner, rounds: Feedback) -> Any:

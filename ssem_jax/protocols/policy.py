@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.control.lanes import across_lanes
 from ssem_jax.model import Model
 from ssem_jax.protocols.agent import Decision, Info
 from ssem_jax.protocols.discrepancy import Corrected, added
@@ -111,16 +110,30 @@ class Policy(eqx.Module):
         return state.leaders if isinstance(state, Leaders) else limits.nothing(1)
 
 
+class PlanningPolicy(Policy):
+    """A policy that does its costly work after a refit, and chooses cheaply until the next."""
+
+    @abc.abstractmethod
+    def needs_plan(self, state: Any, situation: Situation) -> Bool[Array, ""]: ...
+
+    @abc.abstractmethod
+    def planned(self, key: PRNGKeyArray, state: Any, situation: Situation) -> Any:
+        """The state with a new plan, if it needs one."""
+
+    @abc.abstractmethod
+    def choose(self, key: PRNGKeyArray, state: Any, situation: Situation) -> tuple[Any, Decision]:
+        """The cheap part, from a state that is `planned`."""
+
+    def select(self, key: PRNGKeyArray, state: Any, situation: Situation) -> tuple[Any, Decision]:
+        return self.choose(key, self.planned(key, state, situation), situation)
+
+
 def decide(key: PRNGKeyArray, situation: Situation, asked: Bool[Array, " arms"], best: Decision) -> Decision:
     """`best`, once every arm has been tried. A model that could not be solved gives way to a random set."""
     limits, available = situation.limits, situation.available
     untried = ~asked & (situation.learner.counts(situation.belief) == 0)
     untried &= limits.allows(jnp.eye(limits.n_arms, dtype=bool), available)
     decided, priority = best.ok & ~untried.any(), 2 * untried + (best.ok & (best.x != 0))
-
-    def at_random() -> Array:
-        ties = jax.random.uniform(jax.random.fold_in(key, 3), asked.shape)
-        return jnp.where(decided, best.x, limits.fill(priority + ties, available))
-
-    x = jax.lax.cond(across_lanes(~decided), at_random, lambda: best.x)
+    ties = jax.random.uniform(jax.random.fold_in(key, 3), asked.shape)
+    x = jnp.where(decided, best.x, limits.fill(priority + ties, available))
     return Decision(x, jnp.where(decided, best.score, 0), best.ok | untried.any())

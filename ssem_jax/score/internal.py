@@ -49,6 +49,14 @@ class InternalBound(eqx.Module):
     @abc.abstractmethod
     def prepare(self, question: Question) -> Any: ...
 
+    def is_partial(self, prepared: Any) -> Bool[Array, ""]:
+        """Whether each call needs `complete` first."""
+        return jnp.bool(False)
+
+    def complete(self, prepared: Any, belief: Belief) -> Any:
+        """The part of a call whose cost depends on the model."""
+        return prepared
+
     @abc.abstractmethod
     def __call__(self, prepared: Any, belief: Belief) -> Interval: ...
 

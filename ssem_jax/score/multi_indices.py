@@ -2,12 +2,15 @@
 
 import itertools
 import math
+from collections import Counter
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from jaxtyping import Float, Int
 
 Monomial = tuple[int, ...]  # its variables in rising order, each as often as its power
+Partition = tuple[int, ...]  # its parts, largest first
 
 
 @cache
@@ -35,18 +38,29 @@ def factorials(variables: int, degree: int) -> Float[np.ndarray, " terms"]:
 
 
 @cache
-def splits(variables: int, order: int) -> tuple[tuple[int, Int[np.ndarray, " terms"], Int[np.ndarray, " terms"]], ...]:
-    """The ways to cut every monomial of `order` in two, with its first variable on the left.
+def splits(variables: int, left: int, right: int) -> list[tuple[Int[np.ndarray, " terms"], Int[np.ndarray, " terms"]]]:
+    """The ways to cut every monomial into two of the orders `left` and `right`, as the places of both parts."""
+    order = left + right
 
-    Each is the order of the left part, and the places of both parts among the monomials of their orders.
-    """
-
-    def places(positions: Monomial) -> np.ndarray:
+    def places(positions: Sequence[int]) -> np.ndarray:
         place = monomials(variables, len(positions))
         return np.array([place[tuple(whole[i] for i in positions)] for whole in monomials(variables, order)], np.int32)
 
-    lefts = [(0, *more) for size in range(order - 1) for more in itertools.combinations(range(1, order), size)]
-    return tuple((len(left), places(left), places(tuple(i for i in range(order) if i not in left))) for left in lefts)
+    lefts = itertools.combinations(range(order), left)
+    return [(places(taken), places([i for i in range(order) if i not in taken])) for taken in lefts]
+
+
+def partitions(number: int, largest: int) -> list[Partition]:
+    """The ways to write `number` as a sum of parts of at most `largest`."""
+    if number == 0:
+        return [()]
+    firsts = range(min(number, largest), 0, -1)
+    return [(first, *rest) for first in firsts for rest in partitions(number - first, first)]
+
+
+def symmetries(partition: Partition) -> int:
+    """The ways to swap equal parts."""
+    return math.prod(map(math.factorial, Counter(partition).values()))
 
 
 @cache

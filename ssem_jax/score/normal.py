@@ -1,6 +1,7 @@
 """The internal bound of SSEM-UCB-Norm, where a mean and a variance fix every moment."""
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import equinox as eqx
@@ -10,8 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from ssem_jax.checks import plain
 from ssem_jax.control.loops import fori_loop, scan
+from ssem_jax.protocols.limits import Limits
 from ssem_jax.score import multi_indices
 from ssem_jax.score.confidence import Belief, Interval
+from ssem_jax.score.cores import Cores, curved_arms
 from ssem_jax.score.expansion import members, of_members
 from ssem_jax.score.internal import InternalBound, Question
 
@@ -24,12 +27,20 @@ class NormalBound(InternalBound):
 
     degree: int = eqx.field(static=True, converter=plain)
     variables: int = eqx.field(static=True)
+    limits: Limits | None = None  # if all of its super arms are asked about, so that their cores can stand for them
 
     @property
     def follows_counts(self) -> bool:
         return True
 
     def prepare(self, question: Question) -> Interval:
+        if self.limits is None:
+            return self._bounds(question)
+        cores = Cores.of(self.limits, curved_arms(question.model) | (question.solver is not None))
+        lower, upper = cores.map(lambda x: jnp.stack(self._bounds(replace(question, x=x))), self.limits)
+        return cores.spread(lower, self.limits), cores.spread(upper, self.limits)
+
+    def _bounds(self, question: Question) -> Interval:
         belief, arms = question.belief, members(question.x, self.variables)
         mean, reach = belief.centre + belief.moments[1], belief.radius * belief.width
         k = belief.count / jnp.maximum(belief.count - 1, 1)

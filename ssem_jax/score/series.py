@@ -1,5 +1,6 @@
 """Truncated power series in several variables, held as their distinct mixed derivatives."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ssem_jax.score import multi_indices
+from ssem_jax.score.multi_indices import Partition
 
 Part = Float[Array, "*rows monomials sets"]  # the derivatives of one order
 
@@ -25,25 +27,34 @@ def derivatives(function: Callable[[Array], Array], at: Float[Array, "*batch"], 
     return up_to(degree, at)
 
 
-def bend(slopes: Sequence[Float[Array, "*rows sets"]], parts: Sequence[Part]) -> Part:
-    """The next order of `f(u)`, less the share of `u`'s own next order, from `f`'s derivatives from the first up.
+def product(first: Part, second: Part, orders: tuple[int, int], variables: int) -> Part:
+    """Of two parts of the given orders, by Leibniz's rule."""
+    return total([rows(first, left) * rows(second, right) for left, right in multi_indices.splits(variables, *orders)])
 
-    This is Faa di Bruno's formula, as the product rule on `f'(u) u'`. It needs only the lower orders of `u`,
-    which is what lets an implicit equation be solved one order at a time.
-    """
-    variables = parts[0].shape[-2]
 
-    def products(derivative: int, order: int) -> list[Part]:
-        return [
-            rows(parts[size - 1], left) * rows(whole(derivative + 1, order - size), right)
-            for size, left, right in multi_indices.splits(variables, order)
-        ]
+def partition_products(parts: Sequence[Part]) -> Callable[[Partition], Part]:
+    """A function from some orders to the product of the parts of those orders. Each is worked out once."""
 
     @cache
-    def whole(derivative: int, order: int) -> Part:
-        return total([slopes[derivative][..., None, :] * parts[order - 1], *products(derivative, order)])
+    def product_of(partition: Partition) -> Part:
+        first, *rest = partition
+        if not rest:
+            return parts[first - 1]
+        return product(parts[first - 1], product_of(tuple(rest)), (first, sum(rest)), parts[0].shape[-2])
 
-    return total(products(0, len(parts) + 1))
+    return product_of
+
+
+def powers(parts: Sequence[Part], order: int) -> dict[int, Part]:
+    """That order of `u**m / m!` for each `m` from 2, by Faa di Bruno's formula.
+
+    They need only the lower orders of `u`, which is what lets an implicit equation be solved one order at a time.
+    """
+    product_of = partition_products(parts)
+    found = defaultdict(list)
+    for partition in multi_indices.partitions(order, order - 1):
+        found[len(partition)].append(product_of(partition) / multi_indices.symmetries(partition))
+    return {power: total(terms) for power, terms in found.items()}
 
 
 def total(parts: Sequence[Array]) -> Array:
@@ -56,8 +67,11 @@ def rows(part: Part, index: Int[np.ndarray, " chosen"]) -> Float[Array, "*rows c
 
 def compose(slopes: Sequence[Float[Array, "*rows sets"]], parts: Sequence[Part]) -> list[Part]:
     """The series of an elementwise function of a series, from the function's derivatives from the first up."""
-    linear = [slopes[0][..., None, :] * part for part in parts]
-    return [part + bend(slopes, parts[:lower]) if lower else part for lower, part in enumerate(linear)]
+    composed = []
+    for order, part in enumerate(parts, 1):
+        by_power = {1: part, **powers(parts, order)}
+        composed.append(total([slopes[power - 1][..., None, :] * term for power, term in by_power.items()]))
+    return composed
 
 
 def compose_map(

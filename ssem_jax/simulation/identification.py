@@ -10,8 +10,7 @@ from ssem_jax.agents.recommend import CONFIDENCE, Recommendation
 from ssem_jax.checks import floats, refuse, whole
 from ssem_jax.control.arrays import zeros_like_result
 from ssem_jax.control.entry import compiled
-from ssem_jax.control.lanes import across_lanes
-from ssem_jax.control.loops import fori_loop, when, while_loop
+from ssem_jax.control.loops import across_lanes, fori_loop, when, while_loop
 from ssem_jax.policies.best_set import TOLERANCE
 from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped, UInt32
 
+from ssem_jax.agents.deferring import for_whole_run
 from ssem_jax.checks import check_types, whole
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
@@ -122,8 +123,13 @@ def simulate(key: PRNGKeyArray, agent: Agent, problem: Environment, *, rounds: i
         Regret is against [the oracle](simulate.md#presets).
     """
     check_players(agent, problem)
-    problem = problem.with_oracle()
-    return advance(agent, problem, start(key, agent, problem), rounds=rounds)[1]
+    check_key(key)
+    return _simulate(key, for_whole_run(agent), problem.with_oracle(), whole("rounds", rounds))
+
+
+@compiled
+def _simulate(key: PRNGKeyArray, agent: Agent, problem: Environment, rounds: int) -> Trace:
+    return _advance(agent, problem, start(key, agent, problem), rounds)[1]
 
 
 def check_players(agent: Any, problem: Any) -> None:

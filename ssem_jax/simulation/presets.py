@@ -132,7 +132,7 @@ def _draw_parts(recipe: Recipe, key: PRNGKeyArray, attempt: Int[ArrayLike, ""] |
 def _assembled(recipe: Recipe, weights: Float[Array, "nodes nodes kinds"], laws: signals.Laws) -> Model:
     graph, xp = Graph.from_dense(basis(recipe.kinds), weights, cyclic=False), library()
     expected = recipe.density * math.comb(recipe.n_nodes, 2)
-    room = math.ceil(expected + 8 * math.sqrt(expected) + 1)
+    room = math.ceil(expected + 5 * math.sqrt(expected) + 1)
     kept = jax.tree.map(xp.asarray, graph.terms)[:room], xp.minimum(graph.count, room)
     return Model(eqx.tree_at(lambda g: (g.terms, g.count), graph, jax.tree.map(as_array, kept)), laws)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ssem_jax.agents.deferring import for_whole_run
 from ssem_jax.control import compiler
 from ssem_jax.errors import InputError
 from ssem_jax.keys import from_words
@@ -79,7 +80,8 @@ class Runner:
 def _programs(mesh: Mesh, lanes: int, rounds: int, options: compiler.Options) -> tuple[Any, Any]:
     def players(shared: Cells, own: Cells) -> tuple[Agent, Environment]:
         agent = shared.agent if own.agent is None else own.agent
-        return restored((agent, shared.problem if own.problem is None else own.problem))
+        problem = shared.problem if own.problem is None else own.problem
+        return for_whole_run(restored(agent)), restored(problem)
 
     def begin(shared: Cells, own: Cells) -> Run:
         return start(run_key(from_words(shared.seeding), *own.seeding), *players(shared, own))

@@ -17,6 +17,7 @@ from ssem_jax.learn.fit.sums import Statistics
 from ssem_jax.model import Graph
 from ssem_jax.model.graph import weakest_in_a_loop
 from ssem_jax.protocols.forgetting import Forgetting, Window
+from ssem_jax.protocols.learner import Due
 from ssem_jax.record import Record
 
 _BUFFER = 128
@@ -83,29 +84,32 @@ class GraphLearner(eqx.Module):
             watch=None if self.drift is None else self.drift.init(nodes),
         )
 
-    def update(
-        self, state: GraphState, row: Row, now: Int[Array, ""]
-    ) -> tuple[GraphState, Bool[Array, ""], Bool[Array, ""]]:
-        """Take one row. Also says whether the graph was fitted again, and whether a change was detected."""
+    def record(self, state: GraphState, row: Row, now: Int[Array, ""]) -> tuple[GraphState, Due, Bool[Array, ""]]:
+        """Take one row. Also says what is due, and whether a change was detected."""
         state, changed = self._check_residuals(state, row, now)
         slot = jax.lax.rem(state.updates, jnp.int32(self._capacity))
         rows = jax.tree.map(lambda kept, new: with_row(kept, slot, new, -1), state.rows, row)
         state = replace(state, rows=rows, updates=state.updates + 1, fresh=state.fresh + row.usable)
-        updates, longest = state.updates, _LONGEST_WAIT if self.drift is None else _LONGEST_WAIT_IN_DRIFT
-        wait = 1 << (31 - jax.lax.clz(jnp.clip(jax.lax.div(updates, jnp.int32(_CHECKPOINTS_PER_DOUBLING)), 1, longest)))
-        scheduled = (updates > (1 + self.growth) * state.scheduled_at) & (
-            (updates & (wait - 1) == 0) | (self.growth == 0)
-        )
+        updates = state.updates
+        scheduled = (updates > (1 + self.growth) * state.scheduled_at) & self.is_checkpoint(state)
         asks = (state.fresh > self.growth * state.fitted.count) | (state.surprise > _SURPRISE_LIMIT)
-        due, full = scheduled | ((updates & (longest - 1) == 0) & asks.any()), slot == self._capacity - 1
+        due, full = scheduled | ((updates & (self._longest_wait - 1) == 0) & asks.any()), slot == self._capacity - 1
         state = replace(state, scheduled_at=jnp.where(scheduled, updates, state.scheduled_at))
-        taken = when(due | full, lambda state: self._take_stock(state, now, due, full), state)
-        # Taken from outside the branch, the clock stays one number for the whole batch.
-        return replace(taken, updates=updates, scheduled_at=state.scheduled_at), due, changed
+        return state, Due(due | full, due), changed
+
+    def catch_up(self, state: GraphState, now: Int[Array, ""], due: Due) -> GraphState:
+        full = due.work & (jax.lax.rem(state.updates, jnp.int32(self._capacity)) == 0)
+        return when(due.work, lambda state: self._take_stock(state, now, due.refit, full), state)
 
     def refit(self, state: GraphState, now: Int[Array, ""]) -> GraphState:
         """Fit now, whatever the schedule says."""
         return self._take_stock(state, now, jnp.bool(True), jnp.bool(False))
+
+    def is_checkpoint(self, state: GraphState) -> Bool[Array, ""]:
+        """Costly work waits for one of these rounds, which are the same for every lane."""
+        wait = jnp.clip(jax.lax.div(state.updates, jnp.int32(_CHECKPOINTS_PER_DOUBLING)), 1, self._longest_wait)
+        power_of_two = 1 << (31 - jax.lax.clz(wait))
+        return (state.updates & (power_of_two - 1) == 0) | (self.growth == 0)
 
     def graph(self, state: GraphState) -> Graph:
         fitted = state.fitted
@@ -114,6 +118,10 @@ class GraphLearner(eqx.Module):
     @property
     def _capacity(self) -> int:
         return self.drift.rounds if isinstance(self.drift, Window) else _BUFFER
+
+    @property
+    def _longest_wait(self) -> int:
+        return _LONGEST_WAIT if self.drift is None else _LONGEST_WAIT_IN_DRIFT
 
     def _check_residuals(self, state: GraphState, row: Row, now: Array) -> tuple[GraphState, Bool[Array, ""]]:
         fitted = state.fitted
@@ -125,12 +133,10 @@ class GraphLearner(eqx.Module):
             return state, jnp.bool(False)
         judged &= (fitted.count >= _ROWS_BEFORE_WATCHING) & (row.round >= state.restarted)
         watch, changed = self.drift.watch(state.watch, standardised / _WATCH_MARGIN, judged)
-        assert state.sums is not None
         return replace(
             state,
             watch=watch,
             restarted=jnp.where(changed, now, state.restarted),
-            sums=when(changed.any(), lambda sums: sums.faded(1.0 - changed), state.sums),
             fitted=replace(fitted, count=jnp.where(changed, 0, fitted.count)),
         ), changed.any()
 
@@ -139,8 +145,10 @@ class GraphLearner(eqx.Module):
         sources = design.filled(rows, state.fitted.weights, state.fitted.intercept)
         data = self._summarise(state, sources, now)
         if state.sums is not None:
-            fading = jnp.ones(()) if self.drift is None else self.drift.weight(now - state.summed_at)
-            data = state.sums.faded(fading) + data
+            kept = state.sums
+            if self.drift is not None:
+                kept = kept.faded(self.drift.weight(now - state.summed_at) * (state.restarted <= state.summed_at))
+            data = kept + data
             state = replace(
                 state,
                 sums=jax.tree.map(lambda new, old: jnp.where(full, new, old), data, state.sums),

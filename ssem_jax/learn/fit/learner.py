@@ -1,5 +1,6 @@
 """The paper's learner: penalised least squares for the graph, and running moments for the signals."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +10,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import check_types, flag, floats, is_traced, one_of, refuse, whole
 from ssem_jax.control.entry import compiled
-from ssem_jax.control.lanes import across_lanes
 from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.design import Design
 from ssem_jax.learn.fit.graph import GraphLearner, GraphState
@@ -22,7 +22,7 @@ from ssem_jax.model import Model, polynomial
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.graph import ancestors
 from ssem_jax.protocols.agent import Info
-from ssem_jax.protocols.learner import Learner
+from ssem_jax.protocols.learner import Due, ScheduledLearner
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 
@@ -35,7 +35,7 @@ class PenalisedBelief(Record):
     clock: Int[Array, ""]  # the number of the next round to be learned from
 
 
-class PenalisedFit(Learner):
+class PenalisedFit(ScheduledLearner):
     """The joint or the per-arm fit of Bauschmann and Maghsudi. The manual has [the settings](paper.md#settings).
 
     Args:
@@ -102,8 +102,7 @@ class PenalisedFit(Learner):
         centre = jnp.zeros(self.task.n_arms) if self.centre is None else self.centre
         return PenalisedBelief(self.graph.init(), self.moments.init(centre), jnp.int32(0))
 
-    @compiled
-    def update(self, key: PRNGKeyArray, belief: PenalisedBelief, feedback: Feedback) -> tuple[PenalisedBelief, Info]:
+    def record(self, belief: PenalisedBelief, feedback: Feedback) -> tuple[PenalisedBelief, Info, Due]:
         round = belief.clock if feedback.round is None else feedback.round
         now = jnp.maximum(belief.clock, round)
         exposure, played = self.task.wiring.exposure(feedback.x), (feedback.x != 0) & feedback.present
@@ -117,16 +116,17 @@ class PenalisedFit(Learner):
         )
         signals, arm_changed = self.moments.update(belief.signals, reading, now)
         row = self.graph.design.row(feedback, signals.mean, round)
-        graph, refitted, node_changed = self.graph.update(belief.graph, row, now)
+        graph, due, node_changed = self.graph.record(belief.graph, row, now)
         if self.task.drift is not None:
             signals = self.moments.unplayed(signals, node_changed)
         if self.centre is None:
-            moves = refitted | arm_changed | (seen & (belief.signals.count == 0)).any()
-            centre = jnp.where(moves, signals.mean, signals.centre)
-            signals = jax.lax.cond(
-                across_lanes(moves), lambda: self.moments.recentred(signals, centre), lambda: signals
-            )
-        return PenalisedBelief(graph, signals, now + 1), Info(feedback.clean, refitted, arm_changed | node_changed)
+            moves = due.refit | arm_changed | (seen & (belief.signals.count == 0)).any()
+            signals = self.moments.recentred(signals, jnp.where(moves, signals.mean, signals.centre))
+        info = Info(feedback.clean, due.refit, arm_changed | node_changed)
+        return PenalisedBelief(graph, signals, now + 1), info, due
+
+    def catch_up(self, key: PRNGKeyArray, belief: PenalisedBelief, due: Due) -> PenalisedBelief:
+        return replace(belief, graph=self.graph.catch_up(belief.graph, belief.clock - 1, due))
 
     @compiled
     def refit(self, key: PRNGKeyArray, belief: PenalisedBelief) -> PenalisedBelief:

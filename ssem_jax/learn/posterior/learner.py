@@ -27,7 +27,7 @@ from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.wiring import observation_weight
 from ssem_jax.protocols.agent import Info
 from ssem_jax.protocols.discrepancy import Discrepancy
-from ssem_jax.protocols.learner import Learner
+from ssem_jax.protocols.learner import Due, ScheduledLearner
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 
@@ -62,7 +62,7 @@ class PosteriorBelief(Record):
     inferred: Bool[Array, " arms"]  # its signal is mostly not recorded, so its tally comes from `y`
 
 
-class Posterior(Learner):
+class Posterior(ScheduledLearner):
     """A posterior over each node's terms and weights, and over each arm's law. [Method](default-agent.md#method).
 
     Args:
@@ -110,15 +110,17 @@ class Posterior(Learner):
             inferred=jnp.zeros(task.n_arms, bool),
         )
 
-    @compiled
-    def update(self, key: PRNGKeyArray, belief: PosteriorBelief, feedback: Feedback) -> tuple[PosteriorBelief, Info]:
+    def record(self, belief: PosteriorBelief, feedback: Feedback) -> tuple[PosteriorBelief, Info, Due]:
         belief, changed = self.observe(belief, feedback)
         # Intervals are powers of two on a clock that never restarts, so all lanes of a batch refit in the same rounds.
         clock = belief.clock
         interval = 1 << (31 - jax.lax.clz(jnp.maximum(jax.lax.div(clock.age, jnp.int32(_REFITS_PER_DOUBLING)), 1)))
         interval = jnp.minimum(interval, _FADING_INTERVAL) if self._fades else interval
         due = feedback.present & (clock.observed & (interval - 1) == 0)
-        steps = jnp.where(clock.age <= _BURN_IN_ROUNDS, _BURN_IN_STEPS, 1).astype(jnp.int32)
+        return belief, Info(feedback.clean, due, changed), Due(due, due)
+
+    def catch_up(self, key: PRNGKeyArray, belief: PosteriorBelief, due: Due) -> PosteriorBelief:
+        steps = jnp.where(belief.clock.age <= _BURN_IN_ROUNDS, _BURN_IN_STEPS, 1).astype(jnp.int32)
 
         def fitted(belief: PosteriorBelief) -> tuple[Any, ...]:
             """The rest stays out of the loop, and so stays shared where the lanes share it."""
@@ -128,9 +130,8 @@ class Posterior(Learner):
             refitted = self.refit(jax.random.fold_in(key, index), eqx.tree_at(fitted, belief, parts))
             return either(index < steps, fitted(refitted), parts)
 
-        parts = when(due, lambda parts: repeat(steps, step, parts, _BURN_IN_STEPS), fitted(belief))
-        belief = eqx.tree_at(fitted, belief, parts)
-        return belief, Info(feedback.clean, due, changed, self.misfit(belief)[0])
+        parts = when(due.refit, lambda parts: repeat(steps, step, parts, _BURN_IN_STEPS), fitted(belief))
+        return eqx.tree_at(fitted, belief, parts)
 
     def observe(self, belief: PosteriorBelief, feedback: Feedback) -> tuple[PosteriorBelief, Bool[Array, ""]]:
         """Store a round. Also says whether the change detector fired."""

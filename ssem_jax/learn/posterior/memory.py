@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import fixed_uniform, with_row
-from ssem_jax.control.lanes import across_lanes
+from ssem_jax.control.arrays import fixed_uniform, matmul, sum_along_rows, with_row
 from ssem_jax.control.loops import repeat
 from ssem_jax.model import Wiring
 from ssem_jax.model.feedback import Feedback
@@ -72,17 +71,10 @@ def remember(rows: Rows, row: Rows, *, keep_rare: bool, since: Int[Array, ""]) -
     An agent that has settled repeats one choice. Its few other rounds are all that it knows of the other arms.
     Rounds from before the last change, at `since`, go first however rare they are.
     """
-
-    def least_worth() -> Int[Array, ""]:
-        worth = as_float(rows.born)
-        if keep_rare:
-            worth = jnp.where(rows.born >= since, rarity(rows) * (1 + 0.01 * worth / (worth.max() + 2)), worth - since)
-        return jnp.argmin(worth).astype(jnp.int32)
-
-    place = rows.filled.sum(dtype=jnp.int32)
-    place = jax.lax.cond(
-        across_lanes(rows.filled[-1]), lambda: jnp.where(rows.filled[-1], least_worth(), place), lambda: place
-    )
+    worth = as_float(rows.born)
+    if keep_rare:
+        worth = jnp.where(rows.born >= since, rarity(rows) * (1 + 0.01 * worth / (worth.max() + 2)), worth - since)
+    place = jnp.where(rows.filled[-1], jnp.argmin(worth), rows.filled.sum()).astype(jnp.int32)
 
     def stored(store: Array, new: Array) -> Array:
         old = jax.lax.dynamic_slice_in_dim(store, place, 1, -1, allow_negative_indices=False)
@@ -93,9 +85,10 @@ def remember(rows: Rows, row: Rows, *, keep_rare: bool, since: Int[Array, ""]) -
 
 def rarity(rows: Rows) -> Float[Array, " rows"]:
     """Each round's share in the variation of the choices."""
-    usual = jnp.where(rows.filled, rows.exposure, 0).sum(1, keepdims=True) / jnp.maximum(rows.filled.sum(), 1)
-    spread = jnp.where(rows.filled, rows.exposure - usual, 0) ** 2
-    return (spread / (spread.sum(1, keepdims=True) + 1)).sum(0) + 1 / len(rows.born)
+    filled = as_float(rows.filled)
+    usual = matmul(rows.exposure, filled) / jnp.maximum(filled.sum(), 1)
+    spread = filled * (rows.exposure - usual[:, None]) ** 2
+    return matmul(1 / (sum_along_rows(spread) + 1), spread) + 1 / len(rows.born)
 
 
 def few_rows(rows: Rows, counted: Bool[Array, " rows"], turn: Int[Array, ""]) -> Int[Array, " few"]:

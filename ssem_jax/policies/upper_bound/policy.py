@@ -1,6 +1,7 @@
 """The upper-confidence rule that all of the paper's algorithms share."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,15 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import refuse
-from ssem_jax.control.arrays import zeros_like_result
-from ssem_jax.control.loops import when
+from ssem_jax.control.arrays import either, zeros_like_result
+from ssem_jax.control.loops import when, when_any
 from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.model.network_solver import Network
 from ssem_jax.policies.upper_bound.opening import Opening
 from ssem_jax.protocols.agent import Decision, Info
 from ssem_jax.protocols.learner import Learner
-from ssem_jax.protocols.policy import Policy, Situation
+from ssem_jax.protocols.policy import PlanningPolicy, Policy, Situation
 from ssem_jax.protocols.scorer import Score, Scorer, Sets
 from ssem_jax.protocols.search import Search, random_argmax
 from ssem_jax.record import Record
@@ -48,7 +49,7 @@ class UpperBoundState(Record):
     suggested: Int[Array, " arms"]  # how often, as far as the opening cares
 
 
-class UpperBound(Policy):
+class UpperBound(PlanningPolicy):
     """Plays the set with the largest `min(I, cap) + span * E`. Without `spanned`, the span is 1.
 
     It reads the moments that a `PenalisedFit` keeps. `ssem_jax.agents.paper` puts it together.
@@ -82,23 +83,32 @@ class UpperBound(Policy):
         prepared = zeros_like_result(lambda: self._prepare(cache, situation, self._sets(key, state, situation)))
         return replace(state, cache=replace(cache, prepared=prepared))
 
-    def select(
+    def needs_plan(self, state: UpperBoundState, situation: Situation) -> Bool[Array, ""]:
+        if not _lists_all(situation):  # the sets differ from round to round, so `choose` works their bounds out
+            return jnp.bool(False)
+        return self._is_behind(state, situation) & ~self.opening.lasts(*self._progress(state, situation))
+
+    def planned(self, key: PRNGKeyArray, state: UpperBoundState, situation: Situation) -> UpperBoundState:
+        if not _lists_all(situation):
+            return state
+        return self._refreshed(key, state, situation, situation.limits.table(), self.needs_plan(state, situation))
+
+    def choose(
         self, key: PRNGKeyArray, state: UpperBoundState, situation: Situation
     ) -> tuple[UpperBoundState, Decision]:
-        limits, belief, available = situation.limits, situation.belief, self._available(state, situation)
-        usable = limits.allows(jnp.eye(limits.n_arms, dtype=bool), available)
-        chosen = jnp.maximum(state.chosen, belief.graph.updates)
-        tried = jnp.maximum(state.suggested, jnp.minimum(belief.signals.count, self.opening.covers).astype(jnp.int32))
+        limits, available = situation.limits, self._available(state, situation)
+        chosen, tried, usable = self._progress(state, situation)
         opening = self.opening.lasts(chosen, tried, usable)
         x = self._sets(jax.random.fold_in(key, 1), state, situation)
-        state = self._refreshed(jax.random.fold_in(key, 2), state, situation, x, ~opening)
+        if not _lists_all(situation):
+            state = self._refreshed(key, state, situation, x, ~opening)
         legal = limits.allows(x, available)
         lower, upper = self._bounds(state, situation, x, legal)
         scored = legal & jnp.isfinite(upper)
         # With no score at all, the tie is broken among the legal sets.
         best = random_argmax(key, jnp.where(scored, upper, jnp.where(legal, jnp.finfo(upper.dtype).min, -jnp.inf)))
         decision = Decision(x[best], jnp.where(scored[best], upper[best], 0), (scored == legal).all())
-        decision = when(opening, lambda _: Decision(self.opening(key, limits, chosen, tried, usable)), decision)
+        decision = either(opening, Decision(self.opening(key, limits, chosen, tried, usable)), decision)
         field = state.field
         if field is not None:
             following = survivors(field, x, limits.allows(x, field), lower, upper) if self.eliminates else decision.x
@@ -116,6 +126,13 @@ class UpperBound(Policy):
         legal = situation.limits.allows(x, state.field)
         state = self._refreshed(key, state, situation, x, jnp.bool(True))
         return jnp.where(legal, self._bounds(state, situation, x, legal)[1], -jnp.inf)
+
+    def _progress(self, state: UpperBoundState, situation: Situation) -> tuple[Array, Array, Array]:
+        """For the opening: the rounds so far, how often each arm was tried, and which arms can be."""
+        limits, belief = situation.limits, situation.belief
+        observed = jnp.minimum(belief.signals.count, self.opening.covers).astype(jnp.int32)
+        usable = limits.allows(jnp.eye(limits.n_arms, dtype=bool), self._available(state, situation))
+        return jnp.maximum(state.chosen, belief.graph.updates), jnp.maximum(state.suggested, observed), usable
 
     def _available(self, state: UpperBoundState, situation: Situation) -> Bool[Array, " arms"] | None:
         if state.field is None or not self.eliminates:
@@ -154,24 +171,42 @@ class UpperBound(Policy):
         question = Question(situation.model(), self._belief(situation), x, situation.context, solver, situation.scorer)
         return self.internal.prepare(question)
 
+    def _is_stale(self, state: UpperBoundState, situation: Situation) -> Bool[Array, ""]:
+        """Whether the model has changed since the cache was filled, or the question has."""
+        if situation.context is not None or not _lists_all(situation):
+            return jnp.bool(True)
+        count, cached, learner = situation.belief.signals.count, state.cache.count, situation.learner
+        assert isinstance(learner, PenalisedFit)
+        stale = state.refitted | ((cached == 0) & (count > 0)).any()
+        if self.internal.follows_counts:
+            grown = (jnp.abs(count - cached) > _RADIUS_GROWTH * learner.graph.growth * cached).any()
+            stale |= grown & learner.graph.is_checkpoint(situation.belief.graph)
+        return stale
+
+    def _is_behind(self, state: UpperBoundState, situation: Situation) -> Bool[Array, ""]:
+        return self._is_stale(state, situation) | self.internal.is_partial(state.cache.prepared)
+
     def _refreshed(
         self, key: PRNGKeyArray, state: UpperBoundState, situation: Situation, x: Sets, needed: Array
     ) -> UpperBoundState:
-        """Fill the cache, if the model has changed or the question has."""
-        count, cache, learner = situation.belief.signals.count, state.cache, situation.learner
-        assert isinstance(learner, PenalisedFit)
-        stale = state.refitted | ((cache.count == 0) & (count > 0)).any()
-        if self.internal.follows_counts:
-            stale |= (jnp.abs(count - cache.count) > _RADIUS_GROWTH * learner.graph.growth * cache.count).any()
-        if situation.context is not None or not _lists_all(situation):
-            stale = jnp.bool(True)
-        if cache.network is not None:
-            trained = when(state.refitted & needed, lambda network: _train(key, network, situation), cache.network)
-            cache = replace(cache, network=trained)
-        # Coefficients taken in a context must not serve a later round that has none.
-        filled = when(stale & needed, lambda _: self._prepare(cache, situation, x), cache.prepared)
-        count = jnp.where(stale & needed, count * (situation.context is None), cache.count)
-        return replace(state, cache=Cache(filled, cache.network, count), refitted=state.refitted & ~needed)
+        """The state with a cache that serves this round, if that is `needed`."""
+
+        def filled(state: UpperBoundState) -> UpperBoundState:
+            cache = state.cache
+            if cache.network is not None:
+                train = partial(_train, jax.random.fold_in(key, 2), situation)
+                cache = replace(cache, network=when(state.refitted, train, cache.network))
+            # Coefficients taken in a context must not serve a later round that has none.
+            count = situation.belief.signals.count * (situation.context is None)
+            cache = Cache(self._prepare(cache, situation, x), cache.network, count)
+            return replace(state, cache=cache, refitted=jnp.bool(False))
+
+        def completed(state: UpperBoundState) -> UpperBoundState:
+            state = when(needed & self._is_stale(state, situation), filled, state)
+            prepared = self.internal.complete(state.cache.prepared, self._belief(situation))
+            return replace(state, cache=replace(state.cache, prepared=prepared))
+
+        return when_any(needed, completed, state)
 
 
 def degree_found(state: Any) -> DegreeFound:
@@ -196,7 +231,7 @@ def _lists_all(situation: Situation) -> bool:
     return isinstance(situation.search, Enumeration)
 
 
-def _train(key: PRNGKeyArray, network: Network, situation: Situation) -> Network:
+def _train(key: PRNGKeyArray, situation: Situation, network: Network) -> Network:
     draw_key, train_key = jax.random.split(key)
     model, limits = situation.model(), situation.limits
     on, u = jax.random.uniform(draw_key, (2, limits.n_arms, _TRAINING_DRAWS), minval=1e-3, maxval=1 - 1e-3)
