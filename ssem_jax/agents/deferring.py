@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from ssem_jax.agents.composed import AgentState, Available, ComposedAgent
-from ssem_jax.control.loops import when_any
+from ssem_jax.control.loops import repeat
 from ssem_jax.keys import from_words, key_words
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Agent, Decision, Info, check_feedback
@@ -36,12 +36,13 @@ class Deferring(Agent):
         learner, policy = self._parts
         situation = self.agent.situation(state.agent, context, available)
 
-        def catch_up(behind: AgentState) -> AgentState:
+        def catch_up(_: Array, behind: AgentState) -> AgentState:
             belief = learner.catch_up(from_words(state.key), behind.belief, state.due)
             return AgentState(belief, policy.planned(key, behind.policy, replace(situation, belief=belief)))
 
+        # A loop of one step, or none, changes the state in place. Branches inside a branch would copy it.
         asks = state.due.work | policy.needs_plan(state.agent.policy, situation)
-        current = when_any(asks, catch_up, state.agent)
+        current = repeat(asks.astype(jnp.int32), catch_up, state.agent, 1)
         chosen, decision = policy.choose(key, current.policy, replace(situation, belief=current.belief))
         return replace(state, agent=AgentState(current.belief, chosen)), decision
 

@@ -36,14 +36,13 @@ def _own(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 _own.def_vmap(lambda _, batched, flag: (flag, True) if batched[0] else (_own(flag), False))
 
 
-def when_any(flag: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
-    """`change(state)` if the `flag` of any lane is true. In the other lanes, `change` must change nothing."""
-    return jax.lax.cond(across_lanes(flag), lambda state: varying(change(state)), lambda state: state, varying(state))
-
-
 def when(flag: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
     """`change(state)` if `flag`, else `state`. Under `vmap` it runs only when some lane asks."""
-    return when_any(flag, lambda state: either(_own(flag), change(state), state), state)
+
+    def for_those_that_ask(state: State) -> State:
+        return varying(either(_own(flag), change(state), state))
+
+    return jax.lax.cond(across_lanes(flag), for_those_that_ask, lambda state: state, varying(state))
 
 
 def loop(proceed: Test[State], body: Callable[[State], State], state: State, most: int) -> State:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -166,7 +167,15 @@ class Graph(eqx.Module):
         )
         live = (terms.weight != 0) & (source != target)
         intercept = floats("intercept", intercept, shape=weights.shape[:1])
-        return arrange(terms, live, intercept, basis.shapes, cyclic=cyclic)[0]
+        graph = arrange(terms, live, intercept, basis.shapes, cyclic=cyclic)[0]
+        if cyclic is False:  # only one of two nodes can then feed the other
+            nodes, sources, size = weights.shape
+            return graph.with_room(size * (math.comb(nodes, 2) + nodes * (sources - nodes)))
+        return graph
+
+    def with_room(self, room: int) -> "Graph":
+        """Only the first `room` terms."""
+        return replace(self, terms=self.terms[: max(room, 1)], count=jnp.minimum(self.count, room))
 
     @property
     def n_nodes(self) -> int:

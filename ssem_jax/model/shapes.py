@@ -99,6 +99,8 @@ def evaluate(
     shapes: tuple[Shape, ...], index: Int[ArrayLike, "*#batch"], u: Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
     """`shapes[index]` at `u`. With many indices every shape is evaluated, and one that is not chosen has no slope."""
+    if np.ndim(index) == 0 and np.ndim(u) > 0:  # a single value is not worth a branch
+        return jax.lax.switch(jnp.asarray(index), [shape.function for shape in shapes], u)
     values, fixed = jnp.zeros_like(u), jax.lax.stop_gradient(u)
     for place, shape in enumerate(shapes):
         values = jnp.where(index == place, shape.function(jnp.where(index == place, u, fixed)), values)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control.arrays import max_of_rows, sum_of_rows
+from ssem_jax.control.arrays import at
+from ssem_jax.control.loops import fori_loop
 
 Interval = tuple[Array, Array]  # the lower ends, then the upper
 
@@ -62,11 +63,12 @@ class External(eqx.Module):
     ) -> Float[Array, " sets"]:
         n = jnp.maximum(rounds, 1)
         growth = n**0.25 if self.joint else jnp.sqrt(jnp.log(n))
-        own = jnp.where(x.T, radius(plays, rounds, self.choose)[:, None], 0)
-        return (
-            4
-            * self.weight
-            * n**-self.decay
-            * growth
-            * (sum_of_rows(own) / self.choose if self.summed else max_of_rows(own))
-        )
+        radii, members = radius(plays, rounds, self.choose), jnp.asarray(x).T
+
+        def take_in(arm: Int[Array, ""], so_far: Array) -> Array:
+            own = jnp.where(at(members, arm), at(radii, arm), 0)
+            return so_far + own / self.choose if self.summed else jnp.maximum(so_far, own)
+
+        # Unrolled in full, this would be fused into the search for the best set, which does not vectorise.
+        combined = fori_loop(len(radii), take_in, jnp.zeros(len(x)), unroll=2)
+        return 4 * self.weight * n**-self.decay * growth * combined

@@ -41,8 +41,8 @@ class Cores(Record):
 
     def map(
         self, function: Callable[[Bool[Array, "chunk arms"]], Float[Array, "rows chunk"]], limits: Limits
-    ) -> Float[Array, "rows sets"]:
-        """`function` of the listed sets, in the listing's order. It is right for those that need a score."""
+    ) -> Float[Array, "rows room"]:
+        """`function` of the listed sets, in their order. The columns past those that need a score mean nothing."""
         sets = listing(limits.n_arms, limits.choose)[0]
         size = min(_CHUNK, len(sets))
         chunks = -(-len(sets) // size)
@@ -54,7 +54,7 @@ class Cores(Record):
         function = jax.jit(function)  # so that finding its shape does not trace it twice
         rows = jax.eval_shape(lambda: function(by_chunk[0])).shape[0]
         found = repeat(-(-self.count // size), fill, jnp.zeros((rows, chunks, size)), chunks)
-        return found.reshape(rows, -1)[:, : len(sets)]
+        return found.reshape(rows, -1)
 
     def spread(self, values: Float[Array, " listed"], limits: Limits) -> Float[Array, " sets"]:
         """Each super arm's value, from those of the listed sets."""

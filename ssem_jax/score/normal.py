@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ssem_jax.checks import plain
+from ssem_jax.control.arrays import sum_of_rows
 from ssem_jax.control.loops import fori_loop, scan
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.score import multi_indices
@@ -58,7 +59,7 @@ class NormalBound(InternalBound):
             table = question.coefficients(mean + reach * shift, 2 * half + 1, self.variables)
             corner = _best_variances(table, low, high, half)
             value, slopes = _expectation(table, corner, half), _gradient(table, corner, half)
-            uphill = (jnp.sign(jnp.nan_to_num(slopes))[..., None] * to_arms).sum(0)
+            uphill = sum_of_rows(jnp.sign(jnp.nan_to_num(slopes))[..., None] * to_arms)
             return (jnp.clip(shift + stride * uphill, -1, 1), jnp.fmax(best, value)), (
                 _expectation(table, middle, half),
                 value,
@@ -92,12 +93,14 @@ def _moments(variance: Float[Array, "variables sets"], half: int) -> Float[Array
 
 def _expectation(table: Float[Array, "rows sets"], variance: Float[Array, "variables sets"], half: int) -> Array:
     rows, factors = _even_terms(len(variance), half)
-    return (table[rows[0]] * factors[0, :, None].astype(table.dtype) * _moments(variance, half)).sum(0)
+    return sum_of_rows(table[rows[0]] * factors[0, :, None].astype(table.dtype) * _moments(variance, half))
 
 
 def _gradient(table: Float[Array, "rows sets"], variance: Float[Array, "variables sets"], half: int) -> Array:
     rows, factors = _even_terms(len(variance), half)
-    return (table[rows[1:]] * factors[1:, :, None].astype(table.dtype) * _moments(variance, half)).sum(1)
+    return sum_of_rows(
+        table[rows[1:].T] * factors[1:].T[..., None].astype(table.dtype) * _moments(variance, half)[:, None]
+    )
 
 
 def _best_variances(table: Float[Array, "rows sets"], low: Array, high: Array, half: int) -> Array:

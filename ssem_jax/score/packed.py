@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control.arrays import IN_RANGE, at, sum_of_rows, with_row
-from ssem_jax.control.loops import repeat
+from ssem_jax.control.arrays import IN_RANGE, at, with_row
+from ssem_jax.control.loops import fori_loop, repeat, when
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.record import Record
 from ssem_jax.score import multi_indices
@@ -25,7 +25,7 @@ _HEIGHT, _WIDTH = 14, 640  # of a block
 class Layout:
     """The coefficients of the listed sets, one set after another, in blocks. Those in one column share their set."""
 
-    entry: Int[np.ndarray, "blocks height width"]  # in the flat table of terms by sets; -1 for a spare place
+    term: Int[np.ndarray, "blocks height width"]  # in its set's expansion; -1 for a spare place
     monomial: Int[np.ndarray, "blocks height width"]  # numbered as they first appear
     owner: Int[np.ndarray, "blocks width"]  # the set's place in the listing
     factors: Int[np.ndarray, "factors monomials"]  # as `power * slots + slot`
@@ -61,9 +61,9 @@ class PackedBound(InternalBound):
         found = None
         if self.search is not None:
             x = jnp.asarray(listing(limits.n_arms, limits.choose)[0])
-            table, found = self.search(table, question.model, question.belief, x, question.context)
+            table, found = self.search(table[:, : len(x)], question.model, question.belief, x, question.context)
         blocks = (layout.owner[:, 0] < cores.count).sum(dtype=jnp.int32)
-        entries = jnp.asarray(layout.entry)
+        entries = jnp.asarray(layout.term * table.shape[1] + layout.owner[:, None])
 
         def pack(block: Int[Array, ""], packed: Array) -> Array:
             entry = at(entries, block)
@@ -79,20 +79,23 @@ class PackedBound(InternalBound):
     def complete(self, prepared: Prepared, belief: Belief) -> Prepared:
         packed: Packed = prepared.stored
         layout = self._layout
-        intervals = self._intervals(packed.cores, belief, layout.factors)
 
-        def add_block(step: Int[Array, ""], rest: Array) -> Array:
-            block = (at(jnp.asarray(part), step + 1) for part in (packed.coefficients, layout.monomial, layout.owner))
-            return self._added(rest, intervals, *block)
+        def later_blocks(none: Array) -> Array:
+            intervals = self._intervals(packed.cores, belief, layout.factors)
 
-        rest = repeat(packed.blocks - 1, add_block, jnp.zeros_like(packed.rest), len(layout.owner))
+            def add_block(step: Int[Array, ""], rest: Array) -> Array:
+                return self._added(rest, packed, intervals, step + 1)
+
+            return repeat(packed.blocks - 1, add_block, none, len(layout.owner))
+
+        rest = when(self.is_partial(prepared), later_blocks, jnp.zeros_like(packed.rest))
         return replace(prepared, stored=replace(packed, rest=rest))
 
     def __call__(self, prepared: Prepared, belief: Belief) -> Interval:
         packed: Packed = prepared.stored
         layout = self._layout
         intervals = self._intervals(packed.cores, belief, layout.factors[:, : layout.monomial[0].max() + 1])
-        values = self._added(packed.rest, intervals, packed.coefficients[0], layout.monomial[0], layout.owner[0])
+        values = self._added(packed.rest, packed, intervals, jnp.int32(0))
         upper, *lower = (packed.cores.spread(each, self.limits) for each in values)
         return lower[0] if lower else jnp.full_like(upper, jnp.nan), upper
 
@@ -110,11 +113,21 @@ class PackedBound(InternalBound):
         ends = by_slot.at[:, factors].get(**IN_RANGE)
         return product([ends[:, factor] for factor in range(len(factors))])
 
-    def _added(self, values: Array, intervals: Interval, coefficients: Array, monomial: Array, owner: Array) -> Array:
+    def _added(
+        self, values: Float[Array, "signs sets"], packed: Packed, intervals: Interval, block: Int[Array, ""]
+    ) -> Float[Array, "signs sets"]:
         """`values` plus a block's terms, each at its own best corner."""
-        low, high = (at(end, monomial) for end in intervals)
-        sums = [sum_of_rows(coefficients * jnp.where(sign * coefficients > 0, high, low)) for sign in self._signs]
-        return values.at[:, owner].add(jnp.stack(sums), **IN_RANGE)
+        layout, signs = self._layout, np.array(self._signs, values.dtype)[:, None]
+        width = layout.owner.shape[1]
+        coefficients, monomials = (jnp.reshape(part, (-1, width)) for part in (packed.coefficients, layout.monomial))
+
+        def add_row(row: Int[Array, ""], sums: Array) -> Array:
+            coefficient, monomial = (at(part, block * _HEIGHT + row) for part in (coefficients, monomials))
+            low, high = (at(end, monomial) for end in intervals)
+            return sums + coefficient * jnp.where(signs * coefficient > 0, high, low)
+
+        sums = fori_loop(_HEIGHT, add_row, jnp.zeros((len(signs), width)), unroll=2)
+        return values.at[:, at(jnp.asarray(layout.owner), block)].add(sums, **IN_RANGE)
 
 
 @lru_cache(maxsize=8)
@@ -142,5 +155,5 @@ def _layout(n_arms: int, choose: int, degree: int) -> Layout:
         flat[place] = values
         return flat.reshape(blocks, width, _HEIGHT).swapaxes(1, 2)
 
-    entry = in_blocks(term * len(sets) + owner, -1)
-    return Layout(entry, in_blocks(monomial, 0), in_blocks(owner, 0)[:, 0], factors[:, np.sort(first)].astype(np.int32))
+    numbered = factors[:, np.sort(first)].astype(np.int32)
+    return Layout(in_blocks(term, -1), in_blocks(monomial, 0), in_blocks(owner, len(sets) - 1)[:, 0], numbered)

@@ -174,7 +174,10 @@ class GraphLearner(eqx.Module):
         folds = jnp.stack([~held_out, held_out]) if self.fit.strength.folds == 2 else jnp.ones((1, len(held_out)), bool)
         features = self.design.features(sources)
         columns = jnp.concatenate([jnp.broadcast_to(features, (len(weight), *features.shape)), rows.target[:, None]], 1)
-        return Statistics.of(columns, (self.fit.subsets(rows.x)[:, None] & folds)[:, :, None] * weight)
+        # One subset at a time: the weighted rows of all would not stay in cache.
+        return jax.lax.map(
+            lambda subset: Statistics.of(columns, (subset & folds)[:, None] * weight), self.fit.subsets(rows.x)
+        )
 
     def _fit(self, state: GraphState, data: Statistics) -> Fitted:
         design = self.design

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ssem_jax.control.arrays import sum_of_rows
 from ssem_jax.learn.fit.sums import Compensated
 from ssem_jax.model import signals
 from ssem_jax.protocols.forgetting import Forgetting, Window
@@ -132,7 +133,7 @@ class Moments(eqx.Module):
         shifts = jnp.stack([(state.centre - centre) ** p for p in orders])
         binomials = np.array([[math.comb(p, k) for k in orders] for p in orders], shifts.dtype)
         gaps = np.abs(np.subtract.outer(orders, orders))
-        moved = (binomials[..., None] * shifts[gaps] * state.sums.value[:-2]).sum(1)
+        moved = sum_of_rows(binomials.T[..., None] * shifts[gaps] * state.sums.value[:-2, None])
         return replace(
             state, centre=centre, sums=Compensated(jnp.concatenate([moved, state.sums.value[-2:]]), state.sums.lost)
         )

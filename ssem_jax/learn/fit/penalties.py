@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.control.arrays import either
+from ssem_jax.control.arrays import at, sum_of_rows
 from ssem_jax.control.loops import loop
 from ssem_jax.learn.fit.regression import Estimate, Regression
 
@@ -43,18 +43,19 @@ class _Path(eqx.Module):
     swept: Float[Array, "columns columns"]
     signs: Float[Array, " features"]  # zero where a feature is not active
 
-    def toggled(self, feature: Int[Array, ""], sign: Float[Array, ""]) -> "_Path":
-        column, here = self.swept[feature], jnp.arange(len(self.swept)) == feature
-        pivot = jnp.where(column[feature] != 0, column[feature], 1)
+    def toggled(self, feature: Int[Array, ""], sign: Float[Array, ""], flag: Bool[Array, ""]) -> "_Path":
+        """If `flag`, with `feature` made active with this `sign`, or inactive if that is zero."""
+        column, here = at(self.swept, feature), flag & (jnp.arange(len(self.swept)) == feature)
+        pivot = at(column, feature)
+        pivot = jnp.where(flag & (pivot != 0), pivot, 1)
         edge = jnp.where(here, -1 / pivot, column / jnp.abs(pivot))
-        swept = jnp.where(
-            here, edge[:, None], jnp.where(here[:, None], edge, self.swept - column[:, None] * column / pivot)
-        )
+        inner = self.swept - column[:, None] * jnp.where(flag, column / pivot, 0)
+        swept = jnp.where(here, edge[:, None], jnp.where(here[:, None], edge, inner))
         return _Path(swept, jnp.where(here[:-1], sign, self.signs))
 
     def drift(self, price: Float[Array, " features"]) -> Float[Array, " features"]:
         """How the last column changes with `lambda`."""
-        return (self.swept[:-1, :-1] * (self.signs * price)).sum(1)
+        return sum_of_rows(self.swept[:-1, :-1] * (self.signs * price)[:, None])
 
     def noise(self, count: Float[Array, ""]) -> Float[Array, ""]:
         spare = jnp.maximum(count - jnp.abs(self.signs).sum(), 1)
@@ -113,7 +114,7 @@ def _descend(problem: Regression, products: Array, price: Array, strength: Array
     def step(carry: tuple[Array, _Path, Array]) -> tuple[Array, _Path, Array]:
         steps, path, _ = carry
         feature, sign, reached = next_knot(path)
-        return steps + 1, either(reached, path.toggled(feature, sign), path), reached
+        return steps + 1, path.toggled(feature, sign, reached), reached
 
     start = (jnp.int32(0), _Path(products, jnp.zeros(features)), jnp.bool(True))
     return loop(lambda carry: carry[2] & (carry[0] < 4 * features), step, start, 4 * features)[1]
@@ -130,7 +131,7 @@ def _prune(problem: Regression, path: _Path) -> _Path:
         merit = jnp.where((path.signs != 0) & (path.swept[-1, :-1] * problem.sign < 0), -1, merit)
         weakest = jnp.argmin(merit)
         fails = merit[weakest] < needed
-        return either(fails, path.toggled(weakest, jnp.zeros(())), path), fails
+        return path.toggled(weakest, jnp.zeros(()), fails), fails
 
     return loop(lambda carry: carry[1], step, (path, jnp.bool(True)), len(path.signs))[0]
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssem_jax.checks import as_float
+from ssem_jax.control.arrays import sum_of_rows
 
 PerArm = Float[Array, " arms"]
 PerKind = Float[np.ndarray, " kinds"]
@@ -48,7 +49,7 @@ def sharpened(count: PerArm, mean: PerArm, variance: PerArm, low: PerArm, high: 
     belief = jax.nn.softmax(log_odds + jnp.where(usable, jnp.log(density), 0).sum(1))
     pull = shared / offset_variance
     chance = jnp.where(usable, belief[:, None] * alike / density, 0)
-    expected, square, saved = (chance * jnp.stack([pull, pull**2, pull * own])).sum(1)
+    expected, square, saved = (sum_of_rows(chance * each) for each in (pull, pull**2, pull * own))
     unsure = rounds * (square - expected**2) * offset**2  # of which kind the law is
     return mean - expected * offset * deviation, jnp.maximum(1 - saved, 0.01) + unsure
 

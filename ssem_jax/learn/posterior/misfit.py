@@ -23,7 +23,8 @@ def node_misfit(
     def of_node(node: tuple[Array, Array, Array]) -> Array:
         inputs, residual, counted = node
         distance = jnp.where(counted, (inputs**2).sum(0), jnp.inf) - 2 * matmul(inputs.T, inputs) + apart
-        nearest = distance.argmin(1)
+        # Two minima vectorise, and `argmin` does not.
+        nearest = jnp.where(distance <= distance.min(1, keepdims=True), as_float(places), places[-1]).min(1).astype(int)
         product = jnp.where(counted & at(counted, nearest), residual * at(residual, nearest), 0)
         # Two rounds are often each other's nearest, so that their product counts twice.
         deviation = jnp.sqrt((product**2 * (1 + (at(nearest, nearest) == places))).sum())

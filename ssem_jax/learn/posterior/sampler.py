@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
-from ssem_jax.control.arrays import IN_RANGE, along_rows, sum_along_rows, with_row
+from ssem_jax.control.arrays import IN_RANGE, along_rows, matmul, sum_along_rows, with_row
 from ssem_jax.control.loops import repeat
 from ssem_jax.learn.posterior.regression import PerCandidate, Regression
 from ssem_jax.record import Record
@@ -146,7 +146,7 @@ def _fit(slots: Slots, cross: Cross, sums: _Sums) -> tuple[Array, Array, Array]:
 
     identity = jnp.eye(slots.shape[1])
     gram = jnp.where(held[:, None] & held[..., None], jnp.take_along_axis(cross, index[:, None], 2, **IN_RANGE), 0)
-    factor = jnp.linalg.cholesky(gram + identity * (of_held(sums.ridge) + ~held)[:, None])
+    factor = jnp.linalg.cholesky(gram + identity * (of_held(sums.ridge) + ~held)[:, None], symmetrize_input=False)
     whiten = solve_triangular(factor, jnp.broadcast_to(identity, factor.shape), lower=True) * held[:, None]
     explained = jnp.einsum("nij,nj->ni", whiten, of_held(sums.right), precision="highest")
     residual = sums.total + of_held(sums.anchor).sum(1) - (explained**2).sum(1)
@@ -157,8 +157,8 @@ def _log_odds(others: Slots, cross: Cross, sums: _Sums, prior: SweepPrior) -> Pe
     """The posterior log odds of each candidate against an empty slot, given the other terms."""
     whiten, explained, residual = _fit(others, cross, sums)
     overlap = jnp.matmul(whiten, cross, precision="highest")
-    novelty = jnp.maximum(sums.diagonal - (overlap**2).sum(1), sums.ridge)
-    pull = sums.right - (overlap * explained[..., None]).sum(1)
+    novelty = jnp.maximum(sums.diagonal - matmul(jnp.ones_like(explained[:, None]), overlap**2)[:, 0], sums.ridge)
+    pull = sums.right - matmul(explained[:, None], overlap)[:, 0]
     left = jnp.maximum(residual[:, None] + sums.anchor - pull**2 / novelty, _RIDGE * sums.total[:, None])
     evidence = -0.5 * (jnp.log(novelty / sums.ridge) + sums.rounds[:, None] * jnp.log(left / residual[:, None]))
     if prior.sign is not None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import refuse
 from ssem_jax.control.arrays import either, zeros_like_result
-from ssem_jax.control.loops import when, when_any
+from ssem_jax.control.loops import when
 from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.model.network_solver import Network
@@ -201,12 +201,9 @@ class UpperBound(PlanningPolicy):
             cache = Cache(self._prepare(cache, situation, x), cache.network, count)
             return replace(state, cache=cache, refitted=jnp.bool(False))
 
-        def completed(state: UpperBoundState) -> UpperBoundState:
-            state = when(needed & self._is_stale(state, situation), filled, state)
-            prepared = self.internal.complete(state.cache.prepared, self._belief(situation))
-            return replace(state, cache=replace(state.cache, prepared=prepared))
-
-        return when_any(needed, completed, state)
+        state = when(needed & self._is_stale(state, situation), filled, state)
+        prepared = self.internal.complete(state.cache.prepared, self._belief(situation))
+        return replace(state, cache=replace(state.cache, prepared=prepared))
 
 
 def degree_found(state: Any) -> DegreeFound:
