@@ -16,9 +16,9 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def library() -> Any:
-    """NumPy outside JAX's transformations, where JAX would compile every operation by itself."""
-    return np if is_outermost() else jnp
+def namespace(*values: Any) -> Any:
+    """The array library for code that serves both. On known values it is NumPy, which compiles nothing."""
+    return jnp if is_traced(values) else np
 
 
 def whole(name: str, value: Any, *, least: int = 1) -> int:
@@ -54,7 +54,7 @@ def floats(
         if (value < least).any() or (value > most).any():
             limits = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
             raise InputError(f"{name} must be {limits}")
-    xp = jnp if is_traced(value) else np
+    xp = namespace(value)
     array = xp.asarray(value)
     if shape is not None and array.shape not in (shape, ()):
         raise InputError(f"{name} must have shape {shape}, not {array.shape}")

@@ -32,6 +32,8 @@ COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    # JAX would take three quarters of a GPU's memory at once, however little the command needs.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     app = App(
         name="ssem",
         help="Which few nodes of a network matter most, once their knock-on effects are counted?",

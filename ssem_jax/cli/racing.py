@@ -42,7 +42,7 @@ class Race:
     runs: int
     repeats: int
     seed: int
-    memory: float
+    memory: float | None
     out: Path
 
     def __post_init__(self) -> None:
@@ -115,7 +115,7 @@ class Race:
                 problems[first : first + at_once],
                 rounds=self.rounds,
                 seeds=self.runs * self.repeats // len(problems),
-                memory=self.memory * 1e9,
+                memory=None if self.memory is None else self.memory * 1e9,
                 store=self.store,
             )
             for first in range(0, len(problems), at_once)

@@ -23,8 +23,6 @@ def is_outermost() -> bool:
 
 def options(devices: int = 1, *, quick: bool = True) -> Options:
     """Compiling `quick`ly takes half the time, and a batch can then run a third slower."""
-    if jax.default_backend() != "cpu":
-        return ()
     lighter = _QUICK[:1] if jax.config.values["jax_disable_most_optimizations"] else _QUICK
     return accepted(lighter * quick + _ONE_THREAD * (devices >= cores()))
 

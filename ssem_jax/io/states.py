@@ -11,11 +11,12 @@ from ssem_jax.checks import as_array
 from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays, read_archive, write_archive
 from ssem_jax.keys import is_key
+from ssem_jax.learn.fit.learner import PAYOFF_PRIOR
 from ssem_jax.model.combining import ADDED
 
 State = TypeVar("State")
 
-_KIND, _VERSION = "state", 5
+_KIND, _VERSION = "state", 6
 _SINCE_VERSION_5 = {
     r"\.belief\.(refits|inferred|calibration|fit\.(misfit|gain))|\.policy\.plan\.draws": 0,
     r"\.belief\.rows\.payoff": np.nan,
@@ -92,7 +93,27 @@ def _migrated(arrays: Arrays, like: Any) -> Arrays:
     for agent in [name.removesuffix(".belief.law_summary") for name in arrays if name.endswith(".belief.law_summary")]:
         if f"{agent}.belief.refits" not in arrays:
             arrays = arrays | _with_interactions(arrays, blank, agent)
-    return arrays
+    for agent in [
+        name.removesuffix(".belief.graph.updates") for name in arrays if name.endswith(".belief.graph.updates")
+    ]:
+        if f"{agent}.belief.payoffs.root" not in arrays:
+            arrays = _with_payoffs(arrays, blank, agent)
+    trials = {name: np.zeros(leaf.shape) for name, leaf in blank.items() if name.endswith(".policy.trial")}
+    return trials | arrays  # up to version 5, a pair's trial was not part of the plan
+
+
+def _with_payoffs(old: Arrays, blank: dict[str, Any], agent: str) -> Arrays:
+    """Up to version 5, the paper's fit did not regress the payoffs, and coefficients were packed another way."""
+    packed = f"{agent}.policy.cache.prepared.stored"
+    is_packed = f"{packed}.blocks" in blank
+    added = (f"{agent}.belief.payoffs.", f"{packed}.")
+    new = {name: array for name, array in old.items() if not (is_packed and name.startswith(packed))}
+    new |= {name: np.zeros(leaf.shape) for name, leaf in blank.items() if name.startswith(added)}
+    if (root := f"{agent}.belief.payoffs.root") in new:
+        new[root] = new[root] + PAYOFF_PRIOR * np.eye(new[root].shape[-1])
+    if is_packed:  # the next round works them out again
+        new[f"{agent}.policy.refitted"] = np.ones(blank[f"{agent}.policy.refitted"].shape)
+    return new
 
 
 def _with_interactions(old: Arrays, blank: dict[str, Any], agent: str) -> Arrays:

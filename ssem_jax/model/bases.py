@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssem_jax.checks import as_float, floats, library, whole
+from ssem_jax.checks import as_float, floats, namespace, whole
 from ssem_jax.errors import InputError
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, power
 
@@ -46,7 +46,7 @@ class Basis(eqx.Module):
         )
 
     def __add__(self, other: "Basis") -> "Basis":
-        xp = library()
+        xp = namespace(self, other)
         shift, scale = xp.concatenate([self.shift, other.shift]), xp.concatenate([self.scale, other.scale])
         norm = xp.pad(self.norm, (0, other.size)) + xp.pad(other.norm, (self.size, 0))
         return Basis(self.functions + other.functions, *map(as_float, (shift, scale, norm)))
@@ -87,8 +87,9 @@ def scaled(shape: str | Shape | Elementwise, *, shift: Any = 0.0, scale: Any = 1
     References:
         [Models](python.md#models).
     """
-    xp = library()
-    shifts, scales = xp.broadcast_arrays(xp.atleast_1d(floats("shift", shift)), floats("scale", scale, least=1e-30))
+    shift, scale = floats("shift", shift), floats("scale", scale, least=1e-30)
+    xp = namespace(shift, scale)
+    shifts, scales = xp.broadcast_arrays(xp.atleast_1d(shift), scale)
     return Basis((as_shape(shape),) * len(shifts), *map(as_float, (shifts, scales, np.eye(len(shifts)))))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.checks import as_array, as_float, floats, is_traced, library, plain
+from ssem_jax.checks import as_array, as_float, floats, is_traced, namespace, plain
 from ssem_jax.control.arrays import at
 from ssem_jax.control.loops import fori_loop
 from ssem_jax.errors import InputError
@@ -102,7 +102,7 @@ class Graph(eqx.Module):
             The graph.
         """
         sources, targets = np.asarray(source, dtype=int), np.asarray(target, dtype=int)
-        xp, size = library(), (len(kind),)
+        size = (len(kind),)
         if sources.shape != size or targets.shape != size:
             raise InputError("source, target and kind must have one entry per term")
         if {np.shape(times), np.shape(direct)} - {size, ()}:
@@ -120,9 +120,12 @@ class Graph(eqx.Module):
         def column(name: str) -> Array:
             parts = [(given[name], size), *((curve[name], (1,)) for _, curve in outer)]
             if name in ("low", "high"):
-                return as_float(xp.concatenate([xp.broadcast_to(as_float(part), shape) for part, shape in parts]))
-            least = 1e-30 if name == "scale" else -np.inf
-            return as_float(xp.concatenate([floats(name, part, shape=shape, least=least) for part, shape in parts]))
+                pieces = [(as_float(part), shape) for part, shape in parts]
+            else:
+                least = 1e-30 if name == "scale" else -np.inf
+                pieces = [(floats(name, part, shape=shape, least=least), shape) for part, shape in parts]
+            xp = namespace(pieces)
+            return as_float(xp.concatenate([xp.broadcast_to(piece, shape) for piece, shape in pieces]))
 
         nodes, adds_up = [node for node, _ in outer], not outer and (partner < 0).all()
         terms = Terms(
@@ -151,8 +154,9 @@ class Graph(eqx.Module):
         Returns:
             The graph.
         """
-        xp = library()
-        weights = xp.asarray(floats("weights", weights))
+        weights = floats("weights", weights)
+        xp = namespace(weights, basis)
+        weights = xp.asarray(weights)
         target, source, function = np.indices(weights.shape, dtype=np.int32).reshape(3, -1)
         unbounded = xp.full(len(target), np.inf, weights.dtype)
         terms = Terms(
@@ -175,7 +179,9 @@ class Graph(eqx.Module):
 
     def with_room(self, room: int) -> "Graph":
         """Only the first `room` terms."""
-        return replace(self, terms=self.terms[: max(room, 1)], count=jnp.minimum(self.count, room))
+        xp = namespace(self)
+        terms = jax.tree.map(lambda column: as_array(xp.asarray(column)[: max(room, 1)]), self.terms)
+        return replace(self, terms=terms, count=as_array(xp.minimum(self.count, room), np.int32))
 
     @property
     def n_nodes(self) -> int:
@@ -242,7 +248,7 @@ def arrange(
     cyclic: bool | None = None,
 ) -> tuple[Graph, Int[Array, " terms"]]:
     """Put terms in solving order. Also returns where each came from."""
-    terms, live = jax.tree.map(library().asarray, (terms, live))
+    terms, live = jax.tree.map(namespace(terms, live).asarray, (terms, live))
     ordered, order, count, loop = jax.tree.map(as_array, _solving_order(terms, live, len(intercept)))
     if cyclic is None:
         cyclic = is_traced(loop) or bool(np.max(np.asarray(loop)) >= 0)
@@ -252,7 +258,7 @@ def arrange(
 def _solving_order(
     terms: Terms, live: Bool[Array, " terms"], n_nodes: int
 ) -> tuple[Terms, Int[Array, " terms"], Int[Array, ""], Int[Array, " nodes"]]:
-    xp, reach = library(), ancestors(adjacency(terms, live, n_nodes))
+    xp, reach = namespace(terms, live), ancestors(adjacency(terms, live, n_nodes))
     # A node has more ancestors, itself included, than any parent outside its own loop.
     depth = (reach | np.eye(n_nodes, dtype=bool)).sum(1)
     loop = xp.where(xp.diagonal(reach), xp.argmax(reach & reach.T, 1), -1).astype(np.int32)

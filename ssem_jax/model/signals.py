@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from ssem_jax.checks import as_array, as_float, floats, is_traced, library
+from ssem_jax.checks import as_array, as_float, floats, is_traced, namespace
 from ssem_jax.control.arrays import along_rows, sum_along_rows
 from ssem_jax.errors import InputError
 
@@ -268,7 +268,7 @@ def join(laws: Sequence[Laws]) -> Laws:
 
 
 def _continuous(kind: str, centre: Array, spread: Array, low: Any = -np.inf, high: Any = np.inf) -> Laws:
-    xp = library()
+    xp = namespace(centre, spread, low, high)
     centre, *rest = xp.broadcast_arrays(xp.atleast_1d(centre), *map(xp.asarray, (spread, low, high)))
     kinds = as_array(np.full(len(centre), KINDS.index(kind)), np.int32)
     centre, spread, low, high, values = map(as_float, (centre, *rest, centre[:, None]))

@@ -5,15 +5,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import count, filterfalse
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from ssem_jax.checks import as_array, library
+from ssem_jax.checks import as_array
 from ssem_jax.control.compiler import is_outermost
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import while_loop
@@ -22,11 +23,9 @@ from ssem_jax.keys import check_key
 from ssem_jax.model import Graph, Model, basis, signals
 from ssem_jax.plugins import look_up
 from ssem_jax.protocols.limits import Limits
-from ssem_jax.score.quadrature import Quadrature
+from ssem_jax.simulation import preset_values
 from ssem_jax.simulation.combining_presets import COMBINING
 from ssem_jax.simulation.environment import Environment
-from ssem_jax.simulation.host_values import HostValues
-from ssem_jax.simulation.oracle import Oracle
 from ssem_jax.simulation.problem import Problem
 from ssem_jax.simulation.recipes import NOISE_Y, NOISE_Z, Recipe, draw_signals, draw_weights
 
@@ -87,40 +86,30 @@ def _checked(name: Any, found: Any) -> Environment:
 
 
 def draw_problem(recipe: Recipe, key: PRNGKeyArray) -> Problem:
-    """On the host, unless it is part of a user's JAX program."""
-    model, oracle = (_draw_on_host if is_outermost() else _draw_traced)(recipe, key)
+    model = draw_model(recipe, key, _first_clear_attempt(recipe, key) if recipe.filtered else None)
+    oracle = preset_values.oracle(model, Limits(recipe.n_nodes, recipe.choose).super_arms())
     noise_y = NOISE_Y * (oracle.best / (1 if recipe.noise_of_whole_payoff else recipe.n_nodes))
-    model, oracle = jax.tree.map(as_array, (model, jax.tree.map(lambda part: part[None], oracle)))
     problem = Problem(model, choose=recipe.choose, basis=recipe.kinds, noise_z=NOISE_Z, noise_y=noise_y, oracle=False)
-    return eqx.tree_at(lambda whole: whole.oracles, problem, (oracle,))
+    in_one_context = jax.tree.map(lambda part: as_array(part[None]), oracle)
+    return eqx.tree_at(lambda whole: whole.oracles, problem, (in_one_context,))
 
 
-def _draw_on_host(recipe: Recipe, key: PRNGKeyArray) -> tuple[Model, Oracle]:
-    x = Limits(recipe.n_nodes, recipe.choose).super_arms()
-    for attempt in range(MOST_ATTEMPTS + 1):
-        parts = jax.device_get(_draw_parts(recipe, key, np.int32(attempt) if recipe.filtered else None))
-        model = jax.device_get(_assembled(recipe, *parts))
-        values = HostValues(model)
-        linear = values.tangent_at_zero if recipe.about_zero else values.at_means
-        if not recipe.filtered or _differ_clearly(values(x, _FILTER_POINTS), linear(x)):
-            break
-    return model, values.oracle(x)
+def _first_clear_attempt(recipe: Recipe, key: PRNGKeyArray) -> Int[ArrayLike, ""]:
+    def is_rejected(attempt: Any) -> Bool[Array, ""]:
+        return (attempt < MOST_ATTEMPTS) & ~is_clearly_nonlinear(draw_model(recipe, key, attempt), recipe)
+
+    if not is_outermost():
+        return while_loop(is_rejected, lambda attempt: attempt + 1, jnp.int32(0))
+    return next(filterfalse(is_rejected, map(np.int32, count())))
 
 
-@compiled
-def _draw_traced(recipe: Recipe, key: PRNGKeyArray) -> tuple[Model, Oracle]:
-    def rejected(attempt: Array) -> Array:
-        model = _assembled(recipe, *_draw_parts(recipe, key, attempt))
-        return (attempt < MOST_ATTEMPTS) & ~is_clearly_nonlinear(model, recipe)
-
-    attempt = while_loop(rejected, lambda attempt: attempt + 1, jnp.int32(0)) if recipe.filtered else None
-    model = _assembled(recipe, *_draw_parts(recipe, key, attempt))
-    return model, Problem(model, choose=recipe.choose).oracle
-
-
-def draw_model(recipe: Recipe, key: PRNGKeyArray) -> Model:
+def draw_model(recipe: Recipe, key: PRNGKeyArray, attempt: Int[ArrayLike, ""] | None = None) -> Model:
     """With no filter."""
-    return _assembled(recipe, *_draw_parts(recipe, key, None))
+    weights, laws = _draw_parts(recipe, key, attempt)
+    graph = Graph.from_dense(basis(recipe.kinds), weights, cyclic=False)
+    expected = recipe.density * math.comb(recipe.n_nodes, 2)
+    room = math.ceil(expected + 5 * math.sqrt(expected) + 1)  # too little for one draw in millions
+    return Model(graph.with_room(room), laws)
 
 
 @compiled
@@ -129,24 +118,9 @@ def _draw_parts(recipe: Recipe, key: PRNGKeyArray, attempt: Int[ArrayLike, ""] |
     return draw_weights(recipe, graph_key), draw_signals(recipe, signal_key)
 
 
-def _assembled(recipe: Recipe, weights: Float[Array, "nodes nodes kinds"], laws: signals.Laws) -> Model:
-    graph, xp = Graph.from_dense(basis(recipe.kinds), weights, cyclic=False), library()
-    expected = recipe.density * math.comb(recipe.n_nodes, 2)
-    room = math.ceil(expected + 5 * math.sqrt(expected) + 1)
-    kept = jax.tree.map(xp.asarray, graph.terms)[:room], xp.minimum(graph.count, room)
-    return Model(eqx.tree_at(lambda g: (g.terms, g.count), graph, jax.tree.map(as_array, kept)), laws)
-
-
 def is_clearly_nonlinear(model: Model, recipe: Recipe) -> Bool[Array, ""]:
     """The mean of some super arm's first-order Taylor series misses its mean payoff by a tenth of the best."""
-    x, mean = Limits(model.n_arms, recipe.choose).table(), model.signals.mean[:, None, None]
-
-    def payoffs(b: Array) -> Array:
-        return model.payoffs(x, b)[0][:, 0]
-
-    linear = jax.jvp(payoffs, (0 * mean,), (mean,))[1] if recipe.about_zero else payoffs(mean)
-    return _differ_clearly(Quadrature(_FILTER_POINTS)(model, x), linear)
-
-
-def _differ_clearly(values: Any, linear: Any) -> Any:
+    x = Limits(model.n_arms, recipe.choose).super_arms()
+    values = preset_values.values(model, x, _FILTER_POINTS)
+    linear = preset_values.linear_values(model, x, about_zero=recipe.about_zero)
     return abs(values - linear).max() > 0.1 * values.max()

@@ -15,12 +15,11 @@ from ssem_jax.control import compiler
 from ssem_jax.errors import InputError
 from ssem_jax.keys import from_words
 from ssem_jax.protocols.agent import Agent
+from ssem_jax.simulation.capacity import most_lanes
 from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.grid import Cells, Grid, Jobs, restored, run_key
 from ssem_jax.simulation.loop import Run, Trace, advance, start
 
-_MOST_LANES_ON_CPU, _CACHE_BYTES = 512, 16e6  # more lanes, or more of their states, fall out of cache
-_FEW = 5  # segments on a core; up to so many, a batch takes longer to compile than it saves
 _LONG = 200_000  # rounds on a core, from which XLA's full optimisation repays its time
 _SEGMENT = 2_000  # the most rounds between two reports of progress
 
@@ -35,10 +34,8 @@ class Runner:
         self.shared = self._placed(grid.part(np.zeros(1, np.int32))[0], PartitionSpec())
         per_device = math.ceil(jobs / self.mesh.size)
         options = compiler.options(len(self.mesh.local_devices), quick=per_device * rounds < _LONG)
-        most = min(per_device, memory / (2 * state_bytes))  # the states go in and come out
-        if devices[0].platform == "cpu":
-            few = per_device * self.segments <= _FEW
-            most = 1 if few else min(most, _CACHE_BYTES / state_bytes, _MOST_LANES_ON_CPU)
+        most = most_lanes(self.mesh.local_devices[0], per_device, self.segments, state_bytes)
+        most = min(most, memory / (2 * state_bytes))  # the states go in and come out
         lanes = max(int(most), 1)
         while True:
             lanes = math.ceil(per_device / math.ceil(per_device / lanes))

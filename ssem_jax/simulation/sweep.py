@@ -15,6 +15,7 @@ from ssem_jax.checks import refuse, whole
 from ssem_jax.control.garbage import collecting_rarely
 from ssem_jax.keys import check_key, key_words
 from ssem_jax.protocols.agent import Agent
+from ssem_jax.simulation.capacity import default_memory
 from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.grid import Grid, Jobs, fingerprint, stack
 from ssem_jax.simulation.loop import Trace, check_players, start
@@ -36,7 +37,7 @@ def sweep(
     *,
     rounds: int,
     seeds: int = 1,
-    memory: float = 1e9,
+    memory: float | None = None,
     devices: Sequence[Any] | None = None,
     store: Store | None = None,
     progress: Callable[[float], None] | None = None,
@@ -46,7 +47,8 @@ def sweep(
     Args:
         agents: one agent, or several that differ in their numeric settings only.
         problems: one problem, or several of one shape.
-        memory: the bytes that the program may use on each device. Runs go in chunks that fit.
+        memory: the bytes that the program may use on each device: by default most of its own, or 1 GB of the
+            host's. Runs go in chunks that fit.
         devices: all of them by default, on every machine that `jax.distributed` has joined.
         progress: is called with the share that is done.
 
@@ -73,7 +75,7 @@ class Sweep:
         *,
         rounds: int,
         seeds: int,
-        memory: float,
+        memory: float | None,
         devices: Sequence[Any] | None = None,
         store: Store | None = None,
     ) -> None:
@@ -103,6 +105,8 @@ class Sweep:
             run = eqx.filter_eval_shape(start, key, agent_list[0], problem_list[0])
             size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))
             devices = list(jax.devices() if devices is None else devices)
+            if memory is None:
+                memory = default_memory([device for device in devices if device.process_index == jax.process_index()])
             self.runner = Runner(grid, devices, int((~self.done).sum()), rounds, memory, size)
 
     def play(self, progress: Callable[[float], None] | None = None) -> Trace:

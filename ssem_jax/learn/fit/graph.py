@@ -173,11 +173,16 @@ class GraphLearner(eqx.Module):
         held_out = rows.round.astype(jnp.uint32) * jnp.uint32(0x9E3779B1) >= jnp.uint32(3 << 30)
         folds = jnp.stack([~held_out, held_out]) if self.fit.strength.folds == 2 else jnp.ones((1, len(held_out)), bool)
         features = self.design.features(sources)
-        columns = jnp.concatenate([jnp.broadcast_to(features, (len(weight), *features.shape)), rows.target[:, None]], 1)
-        # One subset at a time: the weighted rows of all would not stay in cache.
-        return jax.lax.map(
-            lambda subset: Statistics.of(columns, (subset & folds)[:, None] * weight), self.fit.subsets(rows.x)
-        )
+        counted = (self.fit.subsets(rows.x)[:, None] & folds)[:, :, None] * weight
+        targets = jnp.broadcast_to(rows.target, counted.shape)
+
+        def of_regression(own: tuple[Array, Array]) -> Statistics:
+            target, weight = own
+            return Statistics.of(jnp.concatenate([features, target[None]]), weight)
+
+        # One at a time: the weighted rows of all would not stay in cache.
+        found = jax.lax.map(of_regression, (jax.lax.collapse(targets, 0, 3), jax.lax.collapse(counted, 0, 3)))
+        return jax.tree.map(lambda part: part.reshape(*counted.shape[:3], *part.shape[1:]), found)
 
     def _fit(self, state: GraphState, data: Statistics) -> Fitted:
         design = self.design

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssem_jax.checks import check_types, flag, floats, is_traced, one_of, refuse, whole
+from ssem_jax.checks import as_float, check_types, flag, floats, is_traced, one_of, refuse, whole
+from ssem_jax.control.arrays import matmul
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.design import Design
@@ -18,21 +19,24 @@ from ssem_jax.learn.fit.moments import Moments, MomentState, Reading
 from ssem_jax.learn.fit.penalties import Lasso, Rkhs
 from ssem_jax.learn.fit.per_arm import PerArmFit
 from ssem_jax.learn.fit.strength import Ball, Density, Fixed, FromNoise, Strength, Validation
+from ssem_jax.learn.linear import LinearBelief
 from ssem_jax.model import Model, polynomial
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.graph import ancestors
-from ssem_jax.protocols.agent import Info
+from ssem_jax.protocols.agent import Info, earned
 from ssem_jax.protocols.learner import Due, ScheduledLearner
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 
 _MOST_STATISTICS = 1 << 26
+PAYOFF_PRIOR = 100.0  # in deviations of the noise, so that the regression is all but least squares
 
 
 class PenalisedBelief(Record):
     graph: GraphState
     signals: MomentState
     clock: Int[Array, ""]  # the number of the next round to be learned from
+    payoffs: LinearBelief  # on the choice and a constant
 
 
 class PenalisedFit(ScheduledLearner):
@@ -100,7 +104,8 @@ class PenalisedFit(ScheduledLearner):
     @compiled
     def init(self, key: PRNGKeyArray) -> PenalisedBelief:
         centre = jnp.zeros(self.task.n_arms) if self.centre is None else self.centre
-        return PenalisedBelief(self.graph.init(), self.moments.init(centre), jnp.int32(0))
+        payoffs = LinearBelief.prior(self.task.n_arms + 1, as_float(PAYOFF_PRIOR))
+        return PenalisedBelief(self.graph.init(), self.moments.init(centre), jnp.int32(0), payoffs)
 
     def record(self, belief: PenalisedBelief, feedback: Feedback) -> tuple[PenalisedBelief, Info, Due]:
         round = belief.clock if feedback.round is None else feedback.round
@@ -123,14 +128,15 @@ class PenalisedFit(ScheduledLearner):
             moves = due.refit | arm_changed | (seen & (belief.signals.count == 0)).any()
             signals = self.moments.recentred(signals, jnp.where(moves, signals.mean, signals.centre))
         info = Info(feedback.clean, due.refit, arm_changed | node_changed)
-        return PenalisedBelief(graph, signals, now + 1), info, due
+        payoffs = belief.payoffs.add(jnp.append(as_float(feedback.x), 1), *earned(self.task, feedback))
+        return PenalisedBelief(graph, signals, now + 1, payoffs), info, due
 
     def catch_up(self, key: PRNGKeyArray, belief: PenalisedBelief, due: Due) -> PenalisedBelief:
         return replace(belief, graph=self.graph.catch_up(belief.graph, belief.clock - 1, due))
 
     @compiled
     def refit(self, key: PRNGKeyArray, belief: PenalisedBelief) -> PenalisedBelief:
-        return PenalisedBelief(self.graph.refit(belief.graph, belief.clock - 1), belief.signals, belief.clock)
+        return replace(belief, graph=self.graph.refit(belief.graph, belief.clock - 1))
 
     @compiled
     def model(self, belief: PenalisedBelief) -> Model:
@@ -140,6 +146,21 @@ class PenalisedFit(ScheduledLearner):
 
     def counts(self, belief: PenalisedBelief) -> Float[Array, " arms"]:
         return belief.signals.count
+
+    def misfit(self, belief: PenalisedBelief) -> tuple[Bool[Array, ""], Float[Array, " nodes"]]:
+        """No `y` deviates by more than half its range. A fit that errs by more is worse than a constant.
+
+        That is so where a signal does not add to its node one for one, such as when their units differ.
+        """
+        nodes, graph = self.task.n_nodes, belief.graph
+        error, (low, high) = graph.fitted.noise[:nodes], graph.extent[:, :nodes]
+        half_range = (high - low) / 2
+        misfit = (error**2).sum() > (half_range**2).sum()
+        return misfit, jnp.where(misfit & (error > half_range), 1.0, jnp.zeros_like(error))
+
+    def values_by_payoffs(self, belief: PenalisedBelief, x: Bool[Array, "sets arms"]) -> Float[Array, " sets"]:
+        """What the payoffs alone say of each set, up to a constant."""
+        return matmul(belief.payoffs.mean[:-1], as_float(x).T)
 
 
 def _strength(lam: Any, density: Any, theta: Any) -> Strength:

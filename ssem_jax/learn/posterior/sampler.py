@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
+from ssem_jax.checks import as_float
 from ssem_jax.control.arrays import IN_RANGE, along_rows, matmul, sum_along_rows, with_row
 from ssem_jax.control.loops import repeat
 from ssem_jax.learn.posterior.regression import PerCandidate, Regression
@@ -157,7 +158,7 @@ def _log_odds(others: Slots, cross: Cross, sums: _Sums, prior: SweepPrior) -> Pe
     """The posterior log odds of each candidate against an empty slot, given the other terms."""
     whiten, explained, residual = _fit(others, cross, sums)
     overlap = jnp.matmul(whiten, cross, precision="highest")
-    novelty = jnp.maximum(sums.diagonal - matmul(jnp.ones_like(explained[:, None]), overlap**2)[:, 0], sums.ridge)
+    novelty = jnp.maximum(sums.diagonal - matmul(as_float(others != EMPTY)[:, None], overlap**2)[:, 0], sums.ridge)
     pull = sums.right - matmul(explained[:, None], overlap)[:, 0]
     left = jnp.maximum(residual[:, None] + sums.anchor - pull**2 / novelty, _RIDGE * sums.total[:, None])
     evidence = -0.5 * (jnp.log(novelty / sums.ridge) + sums.rounds[:, None] * jnp.log(left / residual[:, None]))

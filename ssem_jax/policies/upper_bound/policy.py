@@ -158,6 +158,10 @@ class UpperBound(PlanningPolicy):
     def _bounds(self, state: UpperBoundState, situation: Situation, x: Sets, legal: Bool[Array, " sets"]) -> Interval:
         signals = situation.belief.signals
         lower, upper = self.internal(state.cache.prepared, self._belief(situation))
+        # A graph that does not fit predicts nodes far outside all that was seen, where its curves mean nothing.
+        learner = _fit_of(situation)
+        by_payoffs = learner.values_by_payoffs(situation.belief, x)
+        lower, upper = either(learner.misfit(situation.belief)[0], (by_payoffs, by_payoffs), (lower, upper))
         bonus = self.external(x, signals.plays, signals.rounds)
         if self.cap is not None:
             lower, upper = jnp.minimum(lower, self.cap), jnp.minimum(upper, self.cap)
@@ -175,8 +179,7 @@ class UpperBound(PlanningPolicy):
         """Whether the model has changed since the cache was filled, or the question has."""
         if situation.context is not None or not _lists_all(situation):
             return jnp.bool(True)
-        count, cached, learner = situation.belief.signals.count, state.cache.count, situation.learner
-        assert isinstance(learner, PenalisedFit)
+        count, cached, learner = situation.belief.signals.count, state.cache.count, _fit_of(situation)
         stale = state.refitted | ((cached == 0) & (count > 0)).any()
         if self.internal.follows_counts:
             grown = (jnp.abs(count - cached) > _RADIUS_GROWTH * learner.graph.growth * cached).any()
@@ -222,6 +225,11 @@ def survivors(
     margin = (_CAUTION - 1) / 2 * (upper - lower)
     beaten = upper + margin < jnp.nanmax(jnp.where(legal, lower - margin, -jnp.inf))
     return arms & (x & (legal & ~beaten)[:, None]).any(0)
+
+
+def _fit_of(situation: Situation) -> PenalisedFit:
+    assert isinstance(situation.learner, PenalisedFit)
+    return situation.learner
 
 
 def _lists_all(situation: Situation) -> bool:
