@@ -42,6 +42,7 @@ def pytest_collection_modifyitems(items):
     """The longest files go first, so that the workers finish together."""
     longest = [
         "test_manual.py",
+        "test_programs.py",
         "agents/test_answers.py",
         "agents/test_default.py",
         "agents/test_variants.py",

@@ -29,8 +29,7 @@ class Stalling(Uniform):
         return super()._select(jax.random.fold_in(key, (u @ u).astype(int)), *rest)
 
 
-def test_stalls_are_counted(monkeypatch):
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # they hold other tests' programs
+def test_stalls_are_counted():
     problem = small_problem()
     plain, stalling = (stalls.count_round(kind(problem.task), problem) for kind in (Uniform, Stalling))
     added = {kind: np.subtract(stalling[kind], plain[kind]).tolist() for kind in stalls.KINDS}

@@ -3,9 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
-from ssem_jax.control import arrays, compiler, lanes, loops
+from ssem_jax.control import arrays, compiler, loops
 from ssem_jax.control.entry import compiled
 
 
@@ -18,9 +17,7 @@ def grown(start, factor, count):
     return loops.when(count % 2 == 1, multiplied, start)
 
 
-@pytest.mark.parametrize("in_turn", [True, False])
-def test_nested_batches_and_their_derivatives(in_turn, monkeypatch):
-    monkeypatch.setattr(lanes, "take_turns", lambda: in_turn)
+def test_nested_batches_and_their_derivatives():
     starts, factors, counts = np.float32([1, 2, 3]), np.float32([0.5, 1.5]), np.int32([[3, 2, 5], [0, 1, 7]])
 
     def batched(function):
@@ -37,7 +34,7 @@ def test_nested_batches_and_their_derivatives(in_turn, monkeypatch):
 
 def test_a_count_is_shared_by_all_lanes():
     counts = np.int32([[3, 2, 5], [0, 1, 7]])
-    assert jax.vmap(jax.vmap(lanes.across_lanes, out_axes=None), out_axes=None)(counts) == 7
+    assert jax.vmap(jax.vmap(loops.across_lanes, out_axes=None), out_axes=None)(counts) == 7
 
 
 def test_a_long_row_is_summed_without_drift():
@@ -46,7 +43,7 @@ def test_a_long_row_is_summed_without_drift():
 
 
 def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch, optimised):
-    assert compiler.options() or jax.default_backend() != "cpu"
+    assert compiler.options()
     dropped, known = ("xla_no_such_option", True), ("xla_backend_optimization_level", 1)
     assert compiler.accepted((dropped, known)) == (known,)
     monkeypatch.setattr(compiler, "_QUICK", (dropped,))

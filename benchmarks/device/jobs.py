@@ -25,12 +25,12 @@ def device() -> dict[str, str]:
 def throughput(spec: str, seeds: int, rounds: int) -> list[float]:
     """Seed-rounds per second, seconds to compile, gigabytes, and the relative regret."""
     problem, key = ssem.preset("sine", jax.random.key(0)), jax.random.key(1)
-    agent, limit = ssem.make_agent(spec, problem.task), (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2e9)
+    agent = ssem.make_agent(spec, problem.task)
     marks = [time.perf_counter()]
     jax.monitoring.register_event_duration_secs_listener(lambda *_, **__: marks.append(time.perf_counter()))
 
     def play() -> ssem.Trace:
-        return ssem.sweep(key, agent, problem, rounds=rounds, seeds=seeds, memory=limit / 2)
+        return ssem.sweep(key, agent, problem, rounds=rounds, seeds=seeds)
 
     trace = play()
     compiling, seconds = marks[-1] - marks[0], time.perf_counter() - marks[-1]

@@ -3,12 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import jax
 
 import ssem_jax as ssem
-from ssem_jax.control import lanes
 
 LOOPS, BRANCHES, FIXED = "Loops that the host decides", "Branches that the host decides", "Loops of fixed length"
 OPERATIONS, IMPRECISE = "Operations", "Matrix products with no stated precision"
@@ -21,12 +19,8 @@ def count_round(agent: ssem.Agent, problem: ssem.Problem) -> dict[str, tuple[int
     """Of each kind, how many every round meets, and how many there are in all."""
     # A whole run, whose last loop is over the rounds. In a lone step, the lanes would not share their clock.
     runs = jax.vmap(lambda key: ssem.simulate(key, agent, problem, rounds=2))
-
-    with mock.patch.object(lanes, "take_turns", lambda: False):
-        jax.clear_caches()
-        traced = jax.jit(runs).trace(jax.random.split(jax.random.key(0), 2))
-        module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
-    jax.clear_caches()
+    traced = jax.jit(runs).trace(jax.random.split(jax.random.key(0), 2))
+    module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
     functions = {function.attributes["sym_name"].value: function.operation for function in module.body}
     *_, run = (each for each in _inside(functions["main"], functions) if each.name == "stablehlo.while")
     always, all_told = Counter(_kinds(run, functions, False)), Counter(_kinds(run, functions, True))

@@ -36,8 +36,7 @@ def kernels(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
         return jax.lax.map(lambda radius: agent.policy.internal(prepared, replace(belief, radius=radius))[1], radii)
 
     seconds = typical(repeated, prepared, belief.radius * jnp.linspace(1, 2, _REPEATS)[:, None]) / _REPEATS
-    rows, _, blocks = prepared.stored
-    read = int(blocks) * rows[0].nbytes
+    read = prepared.stored.coefficients[0].nbytes
     share = read / seconds / bandwidth
     what = f"JO's bound, {read / 1e3:.0f} kB of coefficients, in {seconds * 1e6:.1f} µs: share of the bandwidth"
     yield Line(what, f"{share:.0%}")

@@ -18,7 +18,7 @@ def simulate(
     seed: int = 0,
     out: Path = Path("out"),
     repeats: int = 1,
-    memory: float = 1.0,
+    memory: float | None = None,
     coordinator: str | None = None,
     processes: int = 1,
     process: int = 0,
@@ -34,12 +34,12 @@ def simulate(
         seed: Decides the instances and every draw.
         out: The folder to write to.
         repeats: Runs on each instance.
-        memory: Gigabytes that a batch may use on each device.
+        memory: Gigabytes that a batch may use on each device. By default, most of a GPU's, or 1 on a CPU.
         coordinator: HOST:PORT of process 0, to spread the race over machines.
         processes: How many take part.
         process: Which of them this is, from 0.
     """
-    if not 0 <= seed < 2**32 or not memory > 0:
+    if not 0 <= seed < 2**32 or not (memory is None or memory > 0):
         raise InputError("--seed must be between 0 and 2**32 - 1, and --memory above 0")
     for flag, size in {"--rounds": rounds, "--runs": runs, "--repeats": repeats}.items():
         at_most(flag, size)

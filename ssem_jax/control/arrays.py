@@ -56,10 +56,6 @@ def pushed(new: Shaped[Array, "*entry"], queue: Shaped[Array, "length *entry"]) 
     return jnp.concatenate([new[None], queue])[:-1]
 
 
-def max_of_rows(rows: Float[Array, "rows *batch"]) -> Float[Array, "*batch"]:
-    return reduce(jnp.maximum, rows) if len(rows) <= _MOST_UNROLLED else rows.max(0)
-
-
 def sum_of_rows(rows: Shaped[Array, "rows *batch"]) -> Shaped[Array, "*batch"]:
     """`rows.sum(0)`. A few rows are added one by one, which fuses, where a reduction would be a slow library call."""
     return reduce(jnp.add, rows) if len(rows) <= _MOST_UNROLLED and rows.ndim > 1 else rows.sum(0)

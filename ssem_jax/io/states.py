@@ -83,23 +83,26 @@ def _migrated(arrays: Arrays, like: Any) -> Arrays:
     """Up to version 3, the default agent and the paper's each had a state of its own, and no `belief`."""
     blank = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(like)}
     for mark, convert in ((".knowledge.since", _default_agent), (".learner.summed_at", _paper_agent)):
-        for agent in [name.removesuffix(mark) for name in arrays if name.endswith(mark)]:
+        for agent in _holders(arrays, mark):
             old = {name.removeprefix(agent): arrays[name] for name in arrays if name.startswith(f"{agent}.")}
             policy = {
                 name.removeprefix(agent): leaf for name, leaf in blank.items() if name.startswith(f"{agent}.policy.")
             }
             arrays = {name: array for name, array in arrays.items() if not name.startswith(f"{agent}.")}
             arrays |= {agent + name: array for name, array in convert(old, policy).items()}
-    for agent in [name.removesuffix(".belief.law_summary") for name in arrays if name.endswith(".belief.law_summary")]:
+    for agent in _holders(arrays, ".belief.law_summary"):
         if f"{agent}.belief.refits" not in arrays:
             arrays = arrays | _with_interactions(arrays, blank, agent)
-    for agent in [
-        name.removesuffix(".belief.graph.updates") for name in arrays if name.endswith(".belief.graph.updates")
-    ]:
+    for agent in _holders(arrays, ".belief.graph.updates"):
         if f"{agent}.belief.payoffs.root" not in arrays:
             arrays = _with_payoffs(arrays, blank, agent)
     trials = {name: np.zeros(leaf.shape) for name, leaf in blank.items() if name.endswith(".policy.trial")}
     return trials | arrays  # up to version 5, a pair's trial was not part of the plan
+
+
+def _holders(arrays: Arrays, field: str) -> list[str]:
+    """The paths of the agents that have this field."""
+    return [name.removesuffix(field) for name in arrays if name.endswith(field)]
 
 
 def _with_payoffs(old: Arrays, blank: dict[str, Any], agent: str) -> Arrays:

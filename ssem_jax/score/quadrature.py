@@ -111,7 +111,7 @@ class Quadrature(_Averaging):
             b = _matched(b, signals.mean, signals.variance)
         if model.noise is not None:
             # Every dimension visits the same midpoints, so their normal scores are constants.
-            scores = normal_midpoints(self.points)
+            scores = _normal_midpoints(self.points)
             noise = (model.noise[:, None] * at(as_float(scores / scores.std()), cells[arms:]))[:, None]
             outside = noise if outside is None else outside + noise
         return b[:, None], outside, route
@@ -174,7 +174,7 @@ def _matched(
     return mean[:, None] + stretch[:, None] * centred
 
 
-def normal_midpoints(points: int) -> Float[np.ndarray, " points"]:
+def _normal_midpoints(points: int) -> Float[np.ndarray, " points"]:
     """The standard normal's quantiles at the middles of `points` equal cells."""
     from scipy.special import ndtri
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 
 import pytest
 from worlds import PROBLEM_FILE, VALUE_OF_A
@@ -110,3 +111,13 @@ def test_bad_input_gets_one_line_and_status_2(command, cause, folder, capsys, mo
     assert cause in output.err
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert set(folder.iterdir()) == before
+
+
+@pytest.mark.parametrize("chosen", [None, "true"])
+def test_a_command_takes_a_gpus_memory_as_it_needs_it_unless_told_otherwise(chosen, monkeypatch):
+    setting = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    monkeypatch.setenv(setting, chosen or "")
+    if chosen is None:
+        monkeypatch.delenv(setting)
+    assert main(["--version"]) == 0
+    assert os.environ[setting] == (chosen or "false")

@@ -12,7 +12,7 @@ from paper.compiling import quick, run
 from ssem_jax import Graph, Model, signals
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.score.confidence import Belief, External, radius
-from ssem_jax.score.corners import Exact, Monotone, Packed, SharedTree, Termwise
+from ssem_jax.score.corners import Exact, Monotone, SharedTree, Termwise
 from ssem_jax.score.degree import DegreeSearch, least_degree
 from ssem_jax.score.internal import Question, TaylorBound
 from ssem_jax.score.multi_indices import exponents
@@ -25,7 +25,7 @@ POWERS = exponents(CHOOSE, DEGREE)
 
 @quick
 def all_bounds(table, low, high):
-    kinds = [Exact(DEGREE, CHOOSE), Termwise(DEGREE, CHOOSE), Packed(DEGREE, CHOOSE, ARMS), Monotone(DEGREE, CHOOSE)]
+    kinds = [Exact(DEGREE, CHOOSE), Termwise(DEGREE, CHOOSE), Monotone(DEGREE, CHOOSE)]
     stored = [kind.store(table, jnp.asarray(SETS)) for kind in kinds]
     return [
         [sign * kind(kept, (low, high), sign) for kind, kept in zip(kinds, stored, strict=True)] for sign in (1, -1)
@@ -50,17 +50,16 @@ def terms_at(table, moments):
 @given(st.integers(0, 10**6))
 def test_the_true_value_lies_within_the_exact_bounds_and_those_within_the_termwise(seed):
     table, low, true, high = random_case(seed, -1)
-    (exact, termwise, packed, _), (exact_low, termwise_low, packed_low, _) = np.array(all_bounds(table, low, high))
+    (exact, termwise, _), (exact_low, termwise_low, _) = np.array(all_bounds(table, low, high))
     chain = [termwise_low, exact_low, terms_at(table, true).sum(1), exact, termwise]
     assert (np.diff(chain, axis=0) > -1e-5).all()
-    np.testing.assert_allclose([packed, packed_low], [termwise, termwise_low], atol=1e-5)
 
 
 def test_exact_and_termwise_equal_a_search_of_all_corners():
     table, low, _, high = random_case(0, -1)
     corners = np.reshape(list(itertools.product([False, True], repeat=DEGREE * ARMS)), (-1, DEGREE, ARMS))
     terms = np.array([terms_at(table, np.where(np.vstack([corner[0], corner]), high, low)) for corner in corners])
-    exact, termwise, _, _ = all_bounds(table, low, high)[0]
+    exact, termwise, _ = all_bounds(table, low, high)[0]
     np.testing.assert_allclose(exact, terms.sum(2).max(0), atol=1e-5)
     np.testing.assert_allclose(termwise, terms.max(0).sum(1), atol=1e-5)
     assert (termwise > exact + 0.01).any()
@@ -68,7 +67,7 @@ def test_exact_and_termwise_equal_a_search_of_all_corners():
 
 def test_monotone_equals_exact_when_nothing_is_negative():
     table, low, _, high = random_case(1, 0)
-    exact, _, _, monotone = all_bounds(table, low, high)[0]
+    exact, _, monotone = all_bounds(table, low, high)[0]
     np.testing.assert_allclose(monotone, exact, atol=1e-5)
 
 

@@ -138,7 +138,8 @@ def rounds_of(weights, rounds, intercept=0.0, seed=0):
 def learned(agent, x, z, y, seen):
     def learn(state, round):
         row = agent.learner.graph.design.row(ssem.Feedback(*round[:3], seen=round[3]), jnp.zeros(4), state.updates)
-        return agent.learner.graph.update(state, row, state.updates)[:2]
+        recorded, due, _ = agent.learner.graph.record(state, row, state.updates)
+        return agent.learner.graph.catch_up(recorded, state.updates, due), due.refit
 
     state, refitted = jax.lax.scan(learn, agent.learner.graph.init(), (x, z, y, seen))
     return state.fitted, refitted

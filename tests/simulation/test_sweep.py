@@ -2,6 +2,7 @@ import json
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from worlds import PROBLEM_FILE, small_model, small_problem
 
 import ssem_jax as ssem
 from ssem_jax.io.results import SweepStore, load_traces
+from ssem_jax.simulation import capacity
 from ssem_jax.simulation.grid import run_key
 
 KEY = jax.random.key(3)
@@ -33,8 +35,8 @@ def test_each_cell_is_the_run_that_simulate_gives(grid):
 
 
 def test_more_chunks_reuse_the_program(grid, caplog, monkeypatch):
-    monkeypatch.setattr("ssem_jax.simulation.runner._FEW", 0)
-    monkeypatch.setattr("ssem_jax.simulation.runner._MOST_LANES_ON_CPU", 2)
+    monkeypatch.setattr("ssem_jax.simulation.capacity._FEW", 0)
+    monkeypatch.setattr("ssem_jax.simulation.capacity._MOST_LANES_IN_CACHE", 2)
     agent, problems, device = ssem.make_agent("sem-ucb", grid[1][0].task), grid[1], jax.devices()[:1]
     with jax.log_compiles():
         two = ssem.sweep(KEY, agent, problems, rounds=20, devices=device)
@@ -91,3 +93,9 @@ def test_draws_do_not_depend_on_devices_or_processes(tmp_path):
     np.testing.assert_array_equal(one.x, two.x)
     np.testing.assert_allclose(one.payoff, two.payoff, atol=1e-5)
     assert len({run.tobytes() for run in one.payoff}) == 7
+
+
+def test_a_device_with_memory_of_its_own_is_filled():
+    card, core = (SimpleNamespace(memory_stats=lambda stats=stats: stats) for stats in ({"bytes_limit": 6e10}, None))
+    assert (capacity.default_memory([card]), capacity.default_memory([core])) == (4.8e10, 1e9)
+    assert [capacity.most_lanes(device, 20_000, 1, 500_000) for device in (card, core)] == [20_000, 32]
