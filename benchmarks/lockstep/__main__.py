@@ -4,9 +4,9 @@ import json
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,65 +16,66 @@ from benchmarks.common import ROOT, earlier_tree, percent
 from benchmarks.lockstep.gradients import compare
 from benchmarks.lockstep.measure import LANES
 from benchmarks.page import Page
-from ssem_jax.simulation.presets import PRESETS
+from benchmarks.programs import Program
+from ssem_jax.agents.registry import AGENTS
 
-SPECS, WAYS = ("default", "jo"), ("alone", "seeds", "together")
-
-
-def measure(tree: Path, *request: Any) -> Any:
-    """In a process of its own, which imports the package from `tree`."""
-    settings = {"PYTHONPATH": str(tree), "JAX_COMPILATION_CACHE_DIR": str(ROOT / "out" / "compiled")}
-    command = [sys.executable, Path(__file__).with_name("measure.py"), json.dumps(request)]
-    return json.loads(subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, check=True).stdout)
+SPECS = ("default", "jo")
+SECONDS, MOST_RUNS = 25, 15  # for the runs of one row
 
 
-def earlier_regret(tree: Path, commit: str, *request: Any) -> list[float]:
-    """Kept between runs, since a commit's regret does not change."""
-    kept = ROOT / "out" / "lockstep" / "-".join(map(str, (commit, jax.__version__, *request)))
-    if not kept.exists():
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        kept.write_text(json.dumps(measure(tree, "regret", *request)))
-    return json.loads(kept.read_text())
+@dataclass
+class Batch:
+    program: Program
+    state_bytes: int
+    seconds: list[float] = field(default_factory=list)
+    regret: list[float] = field(default_factory=list)
 
 
-def speed(page: Page, earlier: Path, commit: str, rounds: int) -> None:
-    rows = []
-    for spec in SPECS:
-        now = measure(ROOT, "speed", spec, rounds, ["alone", "seeds"])
-        before = measure(earlier, "speed", spec, rounds, ["alone"])["alone"]
-        if spec == "default":
-            now |= measure(ROOT, "speed", spec, rounds, ["together"])
-        cells = [f"{now[way]:.3f} ({now[way] / before:.2f})" if way in now else "" for way in WAYS]
-        rows.append([f"`{spec}`", f"{before:.3f}", *cells])
+def measure(trees: list[Path], spec: str, rounds: int, instances: bool) -> list[Batch]:
+    """Each tree has a process of its own. They play in turn, so that all meet the same load on the machine."""
+    command = [sys.executable, Path(__file__).with_name("measure.py"), json.dumps([spec, rounds, instances])]
+    with ExitStack() as stack:
+        processes, batches = [], []
+        for tree in trees:
+            settings = os.environ | {"PYTHONPATH": str(tree)}
+            process = subprocess.Popen(command, env=settings, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+            processes.append(stack.enter_context(process))
+        for process in processes:
+            text, state_bytes = json.loads(process.stdout.readline())
+            batches.append(Batch(Program(text, rounds), state_bytes))
+        while sum(sum(batch.seconds) for batch in batches) < SECONDS and len(batches[0].seconds) < MOST_RUNS:
+            for process, batch in zip(processes, batches, strict=True):
+                print(file=process.stdin, flush=True)
+                seconds, batch.regret = json.loads(process.stdout.readline())
+                batch.seconds.append(seconds)
+    return batches
+
+
+def batches(page: Page, earlier: Path, commit: str, rounds: int) -> None:
+    cases = [("jo", False)] if page.quick else [*((spec, False) for spec in AGENTS), ("jo", True)]
+    speeds, sizes = [], []
+    for spec, instances in cases:
+        both = before, now = measure([earlier, ROOT], spec, rounds, instances)
+        name = f"`{spec}`, on {LANES} instances" if instances else f"`{spec}`"
+        old, new = (LANES * rounds / np.median(batch.seconds) for batch in both)
+        change = np.subtract(now.regret, before.regret)
+        speeds.append([name, f"{new:,.0f}", f"{new / old:.2f}", percent(np.array(now.regret)), percent(change)])
+        print(*speeds[-1], file=sys.stderr, flush=True)
+        if not instances:
+            program, kilobytes = now.program, f"{now.state_bytes / 1e3:,.1f}"
+            sizes.append([name, program.kernels, program.loops, len(program.decisions), kilobytes])
     page.add(
-        f"## Speed\n\nSeconds per seed for {rounds:,} rounds of `simulate` on one instance of `sine`, without "
-        f"compilation, and in brackets as a share of one seed alone at `{commit}`. The last column is the program that "
-        "an accelerator gets, in which all lanes refit at once, run on this CPU. JO's takes minutes there, "
-        "and is left out."
+        f"## Speed and regret\n\n`jit(vmap(simulate))` over {LANES} seeds, for {rounds:,} rounds on one instance of "
+        f"`sine`, without compilation. A time is the median of the runs that fit in {SECONDS} seconds, at most "
+        f"{MOST_RUNS}, which alternate with those of `{commit}`. Both meet the same draws. Intervals are 95%. "
+        "In a batch over instances, every lane pays for the densest graph."
     )
-    page.table(
-        ["Agent", f"Alone at `{commit}`", "Alone", f"`vmap` over {LANES} seeds", "... with all lanes at once"], rows
-    )
-
-
-def regret(page: Page, earlier: Path, commit: str, rounds: int) -> None:
-    shared = [name for name, recipe in PRESETS.items() if not recipe.about_zero]  # which earlier commits have too
-    counts = {(spec, preset): 6 if (spec, preset) == ("jo", "arcsine") else 30 for spec in SPECS for preset in shared}
-    counts = dict.fromkeys(list(counts)[::5], 2) if page.quick else counts
-    requests = [(*case, count, rounds) for case, count in counts.items()]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        old = list(pool.map(lambda request: earlier_regret(earlier, commit, *request), requests))
-        new = list(pool.map(lambda request: measure(ROOT, "regret", *request), requests))
+    page.table(["Agent", "Rounds per second", f"Times that of `{commit}`", "Regret", "Change in regret"], speeds)
     page.add(
-        f"## Regret\n\nRelative regret over {rounds:,} rounds, on the same instances and draws, with 95% intervals."
+        "## Programs\n\nThe fusions and loops of the optimised program; the loops and branches of an ordinary round "
+        "that an accelerator would leave to the host; and the state of one seed."
     )
-    page.table(
-        ["Agent", "Preset", "Instances", f"At `{commit}`", "Now", "Difference"],
-        [
-            [f"`{spec}`", f"`{preset}`", len(now), percent(before), percent(now), percent(now - before)]
-            for (spec, preset), before, now in zip(counts, map(np.array, old), map(np.array, new), strict=True)
-        ],
-    )
+    page.table(["Agent", "Kernels", "Loops", "Decided by the host", "State (kB)"], sizes)
 
 
 def gradients(page: Page) -> None:
@@ -92,12 +93,11 @@ def gradients(page: Page) -> None:
 
 def main() -> None:
     page = Page(
-        "lockstep", "Batches and gradients", arguments=lambda parser: parser.add_argument("--commit", default="638961f")
+        "lockstep", "Batches and gradients", arguments=lambda parser: parser.add_argument("--commit", default="02cf8af")
     )
     commit, rounds = page.arguments.commit, 50 if page.quick else 1000
     with earlier_tree(commit) as earlier:
-        speed(page, earlier, commit, rounds)
-        regret(page, earlier, commit, rounds)
+        batches(page, earlier, commit, rounds)
     gradients(page)
     page.write()
 

@@ -1,56 +1,40 @@
-"""Measurements through the public interface alone, so that any release can be put on the path. Prints JSON."""
+"""Compiles a batch of runs, and then plays it once for each line of input. Prints JSON.
+
+It uses the public interface alone, so that any release can be put on the path.
+"""
 
 import json
 import sys
 import time
-from collections.abc import Callable
 
 import jax
+import numpy as np
 
 import ssem_jax as ssem
 
 LANES = 32
 
 
-def seconds(program: Callable[..., ssem.Trace], *arguments: object, repeats: int) -> float:
-    """The best of some runs."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        jax.block_until_ready(program(*arguments))
-        times.append(time.perf_counter() - began)
-    return min(times)
-
-
-def speed(spec: str, rounds: int, ways: list[str]) -> dict[str, float]:
-    """Per seed. Alone, it is the mean over the first four of the batch's seeds."""
-    problem, keys = ssem.preset("sine", jax.random.key(0)), jax.random.split(jax.random.key(0), LANES)
-    agent, found = ssem.make_agent(spec, problem.task), {}
+def main(spec: str, rounds: int, instances: bool) -> None:
+    keys = jax.random.split(jax.random.key(0), LANES)
+    problem = ssem.preset("sine", jax.random.key(0))
+    agent = ssem.make_agent(spec, problem.task, horizon=rounds)
+    if instances:
+        problems = [ssem.preset("sine", jax.random.key(index)) for index in range(LANES)]
+        problem = jax.tree.map(lambda *parts: np.stack(parts), *problems)
 
     def play(key: jax.Array, problem: ssem.Problem) -> ssem.Trace:
         return ssem.simulate(key, agent, problem, rounds=rounds)
 
-    if "alone" in ways:
-        found["alone"] = seconds(lambda: [play(key, problem) for key in keys[:4]], repeats=4) / 4
-    if "together" in ways:
-        from ssem_jax.control import lanes
-
-        lanes.take_turns = lambda: False
-    for way in {"seeds", "together"} & {*ways}:
-        program = jax.jit(jax.vmap(play, (0, None))).lower(keys, problem).compile()
-        found[way] = seconds(program, keys, problem, repeats=1 if way == "together" else 2) / LANES
-    return found
-
-
-def regret(spec: str, preset: str, count: int, rounds: int) -> list[float]:
-    found = []
-    for key in map(jax.random.key, range(count)):
-        problem = ssem.preset(preset, key)
-        trace = ssem.simulate(jax.random.fold_in(key, 1), ssem.make_agent(spec, problem.task), problem, rounds=rounds)
-        found.append(float(trace.relative_regret))
-    return found
+    program = jax.jit(jax.vmap(play, (0, 0 if instances else None))).lower(keys, problem).compile()
+    state = jax.tree.leaves(jax.eval_shape(agent.init, keys[0]))
+    print(json.dumps([program.as_text(), sum(leaf.size * leaf.dtype.itemsize for leaf in state)]), flush=True)
+    for _ in sys.stdin:
+        began = time.perf_counter()
+        trace = jax.block_until_ready(program(keys, problem))
+        seconds = time.perf_counter() - began
+        print(json.dumps([seconds, trace.relative_regret.tolist()]), flush=True)
 
 
 if __name__ == "__main__":
-    name, *arguments = json.loads(sys.argv[1])
-    print(json.dumps({"speed": speed, "regret": regret}[name](*arguments)))
+    main(*json.loads(sys.argv[1]))

@@ -111,7 +111,7 @@ class PackedBound(InternalBound):
         """Where each monomial's mean may lie."""
         by_slot = jnp.stack(belief.intervals(self.degree))[..., cores.arm].reshape(2, -1)
         ends = by_slot.at[:, factors].get(**IN_RANGE)
-        return product([ends[:, factor] for factor in range(len(factors))])
+        return product([list(factor) for factor in ends.swapaxes(0, 1)])
 
     def _added(
         self, values: Float[Array, "signs sets"], packed: Packed, intervals: Interval, block: Int[Array, ""]

@@ -11,7 +11,6 @@ from ssem_jax.checks import as_array, as_float, is_traced, namespace
 from ssem_jax.control.arrays import at, sum_along_rows
 from ssem_jax.control.entry import compiled
 from ssem_jax.model import Model
-from ssem_jax.model.signals import Laws
 from ssem_jax.score.quadrature import sobol_cells
 from ssem_jax.simulation.oracle import CONTENDER_POINTS, CONTENDERS, POINTS, Oracle
 
@@ -20,8 +19,6 @@ Signals = Float[Array, "arms most_points"]  # fewer points are repeated to fill 
 
 _ROWS, _BLOCK = 1024, 128  # of a tile, each row of which is a set at a block of points
 _STEP = 2.0**-30  # every shape is zero at zero, so even float32 loses no digits to so short a step
-
-_quantile = compiled(Laws.quantile)
 
 
 def values(model: Model, x: Sets, points: int) -> Float[Array, " sets"]:
@@ -51,8 +48,13 @@ def oracle(model: Model, x: Sets) -> Oracle:
 
 def _signals(model: Model, points: int) -> Signals:
     u = (sobol_cells(model.n_nodes, points) + 0.5) / points
-    b = _quantile(model.signals, as_float(np.tile(u, CONTENDER_POINTS // points)))
+    b = _quantile(model, as_float(np.tile(u, CONTENDER_POINTS // points)))
     return namespace(b).asarray(b)
+
+
+@compiled
+def _quantile(model: Model, u: Signals) -> Signals:
+    return model.signals.quantile(u)
 
 
 def _mean_payoffs(model: Model, x: Sets, b: Signals, points: int) -> Float[Array, " sets"]:
