@@ -16,7 +16,14 @@ from ssem_jax.policies.upper_bound.policy import UpperBound
 
 ROUNDS, KEYS = 997, jax.random.split(jax.random.key(0), 4)
 PINNED = "0.10.2"
-CEILINGS = {"default": (1, 1), "jo": (1, 1), "ssem-ucb": (1, 1), "norm": (1, 1), "linear-ts": (1, 1), "cucb": (1, 1)}
+CEILINGS = {  # of kernels and loops, under the settings of conftest.py
+    "default": (1350, 67),
+    "jo": (450, 46),
+    "ssem-ucb": (550, 56),
+    "norm": (520, 45),
+    "linear-ts": (90, 9),
+    "cucb": (60, 7),
+}
 REFITTING = ("default", "jo", "ssem-ucb", "norm", "mets-sem")
 COSTLY = r" (dot|sort|while|scatter|custom-call|reduce)\("
 

@@ -28,6 +28,13 @@ def normal_quantile(u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     return 2**0.5 * jax.lax.erf_inv(2 * u - 1)
 
 
+def normal_midpoints(points: int) -> Float[np.ndarray, " points"]:
+    """The standard normal's quantiles at the middles of `points` equal cells."""
+    from scipy.special import ndtri  # slow to import
+
+    return ndtri((np.arange(points) + 0.5) / points)
+
+
 class Signals(eqx.Module):
     """The law of `b`."""
 

@@ -109,9 +109,14 @@ class PackedBound(InternalBound):
 
     def _intervals(self, cores: Cores, belief: Belief, factors: Int[np.ndarray, "factors monomials"]) -> Interval:
         """Where each monomial's mean may lie."""
-        by_slot = jnp.stack(belief.intervals(self.degree))[..., cores.arm].reshape(2, -1)
-        ends = by_slot.at[:, factors].get(**IN_RANGE)
-        return product([list(factor) for factor in ends.swapaxes(0, 1)])
+        by_slot = [end[:, cores.arm].ravel() for end in belief.intervals(self.degree)]
+
+        def times_factor(place: Int[Array, ""], so_far: Interval) -> Interval:
+            factor = at(jnp.asarray(factors), place)
+            return product([so_far, [at(end, factor) for end in by_slot]])
+
+        ones = jnp.ones(factors.shape[1])
+        return fori_loop(len(factors), times_factor, (ones, ones))
 
     def _added(
         self, values: Float[Array, "signs sets"], packed: Packed, intervals: Interval, block: Int[Array, ""]

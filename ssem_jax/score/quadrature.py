@@ -17,7 +17,7 @@ from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.errors import InputError
 from ssem_jax.model import Model
 from ssem_jax.model.routes import Route, Routes
-from ssem_jax.model.signals import Laws
+from ssem_jax.model.signals import Laws, normal_midpoints
 from ssem_jax.model.substitution import Effort
 from ssem_jax.protocols.scorer import Context, Score, Scorer, Sets
 from ssem_jax.score.influence import read_influence
@@ -111,7 +111,7 @@ class Quadrature(_Averaging):
             b = _matched(b, signals.mean, signals.variance)
         if model.noise is not None:
             # Every dimension visits the same midpoints, so their normal scores are constants.
-            scores = _normal_midpoints(self.points)
+            scores = normal_midpoints(self.points)
             noise = (model.noise[:, None] * at(as_float(scores / scores.std()), cells[arms:]))[:, None]
             outside = noise if outside is None else outside + noise
         return b[:, None], outside, route
@@ -172,13 +172,6 @@ def _matched(
     varies = (sampled > 1e-10 * mean**2) & (variance > 0)
     stretch = jnp.sqrt(jnp.where(varies, variance, 1) / jnp.where(varies, sampled, 1))
     return mean[:, None] + stretch[:, None] * centred
-
-
-def _normal_midpoints(points: int) -> Float[np.ndarray, " points"]:
-    """The standard normal's quantiles at the middles of `points` equal cells."""
-    from scipy.special import ndtri
-
-    return ndtri((np.arange(points) + 0.5) / points)
 
 
 @lru_cache(maxsize=32)

@@ -18,11 +18,13 @@ from ssem_jax.checks import as_array
 from ssem_jax.control.compiler import is_outermost
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import while_loop
+from ssem_jax.control.threads import side_by_side
 from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Graph, Model, basis, signals
 from ssem_jax.plugins import look_up
 from ssem_jax.protocols.limits import Limits
+from ssem_jax.score.quadrature import sobol_cells
 from ssem_jax.simulation import preset_values
 from ssem_jax.simulation.combining_presets import COMBINING
 from ssem_jax.simulation.environment import Environment
@@ -86,6 +88,10 @@ def _checked(name: Any, found: Any) -> Environment:
 
 
 def draw_problem(recipe: Recipe, key: PRNGKeyArray) -> Problem:
+    with side_by_side() as submit:  # SciPy is imported while XLA compiles the first draw
+        points = submit(sobol_cells, recipe.n_nodes, _FILTER_POINTS)
+        _draw_parts(recipe, key, np.int32(0) if recipe.filtered else None)
+        points.result()
     model = draw_model(recipe, key, _first_clear_attempt(recipe, key) if recipe.filtered else None)
     oracle = preset_values.oracle(model, Limits(recipe.n_nodes, recipe.choose).super_arms())
     noise_y = NOISE_Y * (oracle.best / (1 if recipe.noise_of_whole_payoff else recipe.n_nodes))

@@ -21,7 +21,7 @@ LIMITS = Limits(ARMS, CHOOSE)
 def random_question(seed, share_curved):
     random = np.random.default_rng(seed)
     order = random.permutation(ARMS)
-    present = (order[:, None] > order) & (random.random((ARMS, ARMS)) < 0.35)
+    present = (order[:, None] > order) & (random.random((ARMS, ARMS)) < 0.3 + 0.5 * share_curved)
     curved = random.random((ARMS, ARMS)) < share_curved
     weights = random.uniform(-0.5, 0.5, (ARMS, ARMS, 1)) * present[..., None] * np.stack([~curved, curved], -1)
     graph = Graph.from_dense(basis("linear", "tanh"), weights, intercept=random.normal(size=ARMS) / 4, cyclic=False)

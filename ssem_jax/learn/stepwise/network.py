@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import ndtri
 
 from ssem_jax.learn.stepwise.curves import Curve
 from ssem_jax.learn.stepwise.forms import Family
@@ -13,6 +12,7 @@ from ssem_jax.learn.stepwise.known import Known, Pairs, in_loops, solving_order
 from ssem_jax.learn.stepwise.parents import ParentSearch
 from ssem_jax.learn.stepwise.regression import NodeFit, Regression
 from ssem_jax.learn.stepwise.table import Grid, Table, block_resample, filled, means
+from ssem_jax.model.signals import normal_midpoints
 
 _PARTS_OF_DAY = 8
 _DRAWS, _SWEEPS = 16, 200
@@ -199,7 +199,7 @@ def _drawn_inputs(
 ) -> tuple[Float[np.ndarray, "nodes draws rounds"], Float[np.ndarray, "nodes draws rounds"]]:
     """`z`, and `z` plus model noise. Each round meets every slice of each law once, so their means are exact."""
     rng, nodes = np.random.default_rng(0), table.n_nodes
-    scores = ndtri((np.arange(draws) + 0.5) / draws)
+    scores = normal_midpoints(draws)
     scores /= scores.std() or 1
     z, noisy = np.empty((2, nodes, draws, len(table)))
     for node, fit in enumerate(network.fits):
