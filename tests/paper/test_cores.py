@@ -38,7 +38,7 @@ def bounds(bound, question):
     return bound(prepared, question.belief), bound.is_partial(prepared)
 
 
-@pytest.mark.parametrize(("seed", "share_curved", "is_dense"), [(0, 0.0, False), (1, 0.2, False), (3, 1.0, True)])
+@pytest.mark.parametrize(("seed", "share_curved", "is_dense"), [(0, 0.0, False), (1, 0.2, False), (4, 1.0, True)])
 def test_packed_bounds_are_the_termwise_ones(seed, share_curved, is_dense):
     question = random_question(seed, share_curved)
     found, is_partial = bounds(PackedBound(DEGREE, LIMITS, both_sides=True), question)
