@@ -12,12 +12,11 @@ from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
-from ssem_jax.model.signals import normal_quantile
 from ssem_jax.policies.information import Information
 from ssem_jax.policies.upper_bound.policy import degree_found
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info, Taken
 from ssem_jax.protocols.learner import Learner
-from ssem_jax.protocols.policy import Policy, Situation, decide
+from ssem_jax.protocols.policy import Policy, Situation, decide, leaders_of
 from ssem_jax.protocols.scorer import Context, Score, Scorer
 from ssem_jax.protocols.search import Search, legal_values
 from ssem_jax.protocols.task import Task
@@ -76,14 +75,11 @@ class ComposedAgent(CheckedAgent):
         """
         refuse(not self.has_posterior, "this agent's learner has no posterior to recommend from")
         situation = self.situation(state, context, available)
-        if not is_traced(state) and self.learner.is_blank(state.belief):
+        if not is_traced(state) and not self.learner.counts(state.belief).any():
             raise InputError("there is nothing to recommend from yet: observe at least one round")
         level = floats("level", level, shape=(), least=0, most=1)
         confidence = floats("confidence", confidence, shape=(), least=0.5, most=0.99999)
-        return recommend(situation, self.policy, state.policy, level, confidence)
-
-    def least_shortfall(self, state: AgentState, confidence: Float[Array, ""]) -> Float[Array, ""]:
-        return self.policy.least_shortfall(state.policy, self.situation(state), normal_quantile(confidence))
+        return recommend(situation, leaders_of(state.policy, self.task.limits), level, confidence)
 
     @property
     def has_posterior(self) -> bool:
@@ -127,7 +123,7 @@ class ComposedAgent(CheckedAgent):
             return lambda x: jnp.where(taken.has(x), jnp.nan, score(x))
 
         x = situation.shortlist(
-            key, untaken(situation.rough.score(key, model)), self.policy.leaders(state.policy, limits)
+            key, untaken(situation.rough.score(key, model)), leaders_of(state.policy, limits)
         )
         values = legal_values(untaken(situation.score(key, model))(x), x, limits, available)
         best = Decision(x[values.argmax()], values.max(), values.max() > -jnp.inf)

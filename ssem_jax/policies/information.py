@@ -1,22 +1,16 @@
 """Exploration that pays for an observation what it is expected to save in later rounds."""
 
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.checks import as_float, floats
-from ssem_jax.control.arrays import at, either, fixed_uniform
+from ssem_jax.checks import floats
 from ssem_jax.control.loops import when
-from ssem_jax.keys import key_words
-from ssem_jax.model import Model
 from ssem_jax.model.wiring import observation_weight
 from ssem_jax.protocols.agent import Decision, Info
-from ssem_jax.protocols.discrepancy import added
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.policy import LEADERS, PlanningPolicy, Situation, decide
 from ssem_jax.protocols.scorer import Score, Sets
@@ -24,10 +18,11 @@ from ssem_jax.protocols.search import best_distinct, legal_values, top
 from ssem_jax.record import Record
 from ssem_jax.search.enumeration import Enumeration
 
-_SWAPS, _DRAWS = 10, 32
-_DRAW_SPREAD = 0.5
+_SWAPS = 10
 _HORIZON = 2000.0  # the rounds to come are taken to be this many, or as many as have passed
-_SOFTENING, _BEYOND_GAP = 1.6, 1.2  # in deviations of an arm's part in a gap
+_SOFTENING = 1.6  # in deviations of an arm's part in a gap
+_BEYOND_GAP = 1.2
+_OPTIMISM = 1.5
 
 
 class Plan(Record):
@@ -36,16 +31,14 @@ class Plan(Record):
     x: Sets
     value: Float[Array, " sets"]
     slopes: Float[Array, "sets arms"]
-    draws: Float[Array, "draws sets"] | None  # of the discrepancy, less its mean
     centre: Float[Array, " arms"]
-    fresh: Bool[Array, ""]  # it has not yet stood in for a later one
 
 
 class InformationState(Record):
     plan: Plan
+    leaders: Shaped[Array, "leaders arms"]
     current: Bool[Array, ""]  # the plan is of the last fit
     asked: Bool[Array, " arms"]
-    trial: Bool[Array, " sets"]  # those of a new plan that hold an untried pair, until the best has had its round
 
 
 class Information(PlanningPolicy):
@@ -69,51 +62,51 @@ class Information(PlanningPolicy):
         """The expected payoff alone: the value of information depends on a set's rivals."""
         return situation.score(key, situation.model())
 
+    def screen(self, key: PRNGKeyArray, situation: Situation) -> Score:
+        expected = self.score(key, situation.rough)
+        return lambda x: expected(x) + self._optimism(situation, x)
+
     def init(self, key: PRNGKeyArray, situation: Situation) -> InformationState:
         arms = situation.limits.n_arms
         x = situation.limits.nothing(LEADERS + situation.search.width + min(arms, _SWAPS))
-        draws = None if situation.learner.discrepancy(situation.belief) is None else jnp.zeros((_DRAWS, len(x)))
-        plan = Plan(x, jnp.zeros(len(x)), jnp.zeros(x.shape), draws, jnp.zeros(arms), jnp.bool(False))
-        return InformationState(plan, jnp.bool(False), jnp.zeros(arms, bool), jnp.zeros(len(x), bool))
+        plan = Plan(x, jnp.zeros(len(x)), jnp.zeros(x.shape), jnp.zeros(arms))
+        return InformationState(plan, x[:LEADERS], jnp.bool(False), jnp.zeros(arms, bool))
 
     def needs_plan(self, state: InformationState, situation: Situation) -> Bool[Array, ""]:
         return ~(state.current & _is_ordinary(situation))
 
     def planned(self, key: PRNGKeyArray, state: InformationState, situation: Situation) -> InformationState:
         def plan_anew(state: InformationState) -> InformationState:
-            plan = self._plan(key, situation, state.plan)
-            untried = situation.learner.has_untried_pair(situation.belief, plan.x)
-            trial = state.trial if untried is None else untried & ~state.current & (self.spread > 0)
-            return replace(state, plan=plan, trial=trial)
+            plan = self._plan(key, situation, state.leaders)
+            values = legal_values(plan.value, plan.x, situation.limits, None)
+            return replace(state, plan=plan, leaders=best_distinct(plan.x, values, LEADERS).x)
 
         return when(self.needs_plan(state, situation), plan_anew, state)
 
     def choose(
         self, key: PRNGKeyArray, state: InformationState, situation: Situation
     ) -> tuple[InformationState, Decision]:
-        best = _trying_a_pair(state, situation, self._choice(key, state.plan, situation))
-        decision = decide(key, situation, state.asked, best)
-        asked = state.asked | (decision.x != 0)
-        return InformationState(state.plan, _is_ordinary(situation), asked, jnp.zeros_like(state.trial)), decision
+        decision = decide(key, situation, state.asked, self._choice(key, state.plan, situation))
+        return replace(state, current=_is_ordinary(situation), asked=state.asked | (decision.x != 0)), decision
 
     def update(self, state: InformationState, info: Info) -> InformationState:
         return replace(super().update(state, info), current=state.current & ~info.refitted & ~info.changed)
 
-    def leaders(self, state: InformationState, limits: Limits) -> Sets:
-        return _leaders(state.plan, limits)
+    def _optimism(self, situation: Situation, x: Sets) -> Float[Array, " sets"] | float:
+        if situation.correction is None:
+            return 0.0
+        variance = situation.correction.variance(situation.features(x))
+        return _OPTIMISM * jnp.sqrt(jnp.minimum(self.spread, 1) * variance)
 
-    def least_shortfall(self, state: InformationState, situation: Situation, deviations: Array) -> Float[Array, ""]:
-        """From the error of the arms' means alone."""
-        value, gap, by_arm = compare(state.plan, situation)
-        return jnp.nan_to_num((deviations * jnp.sqrt(by_arm.sum(1)) - gap).max() / jnp.abs(value.max()), posinf=0)
-
-    def _plan(self, key: PRNGKeyArray, situation: Situation, last: Plan) -> Plan:
-        model, limits, screen = situation.model(), situation.limits, self.screen(key, situation)
+    def _plan(self, key: PRNGKeyArray, situation: Situation, leaders: Sets) -> Plan:
+        model = situation.model()
+        limits = situation.limits
+        screen = self.screen(key, situation)
         crowded = limits.n_arms > _SWAPS + limits.choose
         if isinstance(situation.search, Enumeration) and not crowded:  # the swaps are among the sets that it scores
             screen = _tabulated(screen, limits)
-        x = situation.shortlist(key, screen, _leaders(last, limits))
-        leader = jnp.where(last.fresh, x[0], x[LEADERS])
+        x = situation.shortlist(key, screen, leaders)
+        leader = jnp.where(x[0].any(), x[0], x[LEADERS])
         # Where not every arm can have a rival, a posterior draw gives each its turn.
         swaps = _swaps(leader, situation.rough.score(key, situation.draw(key)) if crowded else screen, situation)
         x = jnp.concatenate([x, swaps])
@@ -121,17 +114,15 @@ class Information(PlanningPolicy):
         # The points' error would lend a slope to arms that play no part.
         plays = (observed(situation, x) > 0) | model.wiring.removing
         slopes = jnp.nan_to_num(plays * slopes / jnp.sqrt(model.signals.variance), posinf=0, neginf=0)
-        added_on_average, draws = _discrepancies(situation, model, x)
-        value += added_on_average
-        plan = Plan(x, value, slopes, draws, situation.learner.means(situation.belief)[0], jnp.isfinite(value[0]))
-        # A sample whose loops have no solution at the leader says nothing of the sets that matter. The last plan stands
-        # in once; after that only new sets can mend the model.
-        stands_in = last.fresh & ~plan.fresh & (situation.context is None or jnp.isfinite(situation.context).all())
-        return either(stands_in, replace(last, fresh=plan.fresh), plan)
+        if (correction := situation.correction) is not None:
+            value = correction.value(situation.features(x), value)
+            slopes *= 1 - correction.doubt
+        return Plan(x, value, slopes, situation.learner.means(situation.belief)[0])
 
     def _choice(self, key: PRNGKeyArray, plan: Plan, situation: Situation) -> Decision:
-        """By each set's value, its arms' bonuses, and a draw of its discrepancy."""
-        counts, drift = situation.learner.counts(situation.belief), situation.learner.task.drift
+        """By each set's value, its arms' bonuses, and the doubt that is left of the set itself."""
+        counts = situation.learner.counts(situation.belief)
+        drift = situation.learner.task.drift
         value, gap, by_arm = compare(plan, situation)
         deviation = jnp.sqrt(by_arm.sum(1))
         saving = jnp.where(deviation > 0, jax.scipy.stats.norm.pdf(gap / deviation) / (2 * deviation), 0)
@@ -141,9 +132,8 @@ class Information(PlanningPolicy):
         part = jnp.sqrt(by_arm[rival, jnp.arange(len(counts))])
         bonus = _SOFTENING * part * jnp.log1p(horizon * saving[rival] * part / (counts + 1) / _SOFTENING)
         index = value + (observed(situation, plan.x) * jnp.minimum(bonus, gap[rival] + _BEYOND_GAP * part)).sum(1)
-        if plan.draws is not None:
-            index += jnp.minimum(self.spread, 1) * _DRAW_SPREAD * at(plan.draws, key_words(key)[1] % _DRAWS)
-        return Decision(plan.x[jnp.argmax(index)], index.max(), index[0] > -jnp.inf)
+        index += self._optimism(situation, plan.x)
+        return Decision(plan.x[jnp.argmax(index)], index.max(), index.max() > -jnp.inf)
 
 
 def compare(plan: Plan, situation: Situation) -> tuple[Float[Array, " sets"], Array, Float[Array, "sets arms"]]:
@@ -162,31 +152,10 @@ def _is_ordinary(situation: Situation) -> Bool[Array, ""]:
     return (situation.context is None) & (limits.open_arms(situation.available) == limits.open_arms()).all()
 
 
-def _trying_a_pair(state: InformationState, situation: Situation, otherwise: Decision) -> Decision:
-    """A product shows only when both of its sources are on, so the best set with an untried pair gets a round."""
-    plan = state.plan
-    value = jnp.where(state.trial, legal_values(plan.value, plan.x, situation.limits, situation.available), -jnp.inf)
-    return either(value.max() > -jnp.inf, Decision(plan.x[value.argmax()], value.max(), otherwise.ok), otherwise)
-
-
-def _discrepancies(situation: Situation, model: Model, x: Sets) -> tuple[Array | float, Array | None]:
-    """What the payoffs seen add to each set's value: on average, and beyond that in some draws."""
-    discrepancy = situation.learner.discrepancy(situation.belief)
-    if discrepancy is None:
-        return 0.0, None
-    normal = np.vectorize(NormalDist().inv_cdf)(fixed_uniform(_DRAWS // 2, len(discrepancy.mean)))
-    values = added(model, x, discrepancy.weights(as_float(np.concatenate([normal, -normal]))).T).T
-    return values.mean(0), values - values.mean(0)
-
-
 def _tabulated(score: Score, limits: Limits) -> Score:
     """Looks sets up. One with too many arms gets another's value."""
     values = score(limits.table())
     return lambda x: values.at[limits.index(x)].get(mode="clip", wrap_negative_indices=False)
-
-
-def _leaders(plan: Plan, limits: Limits) -> Sets:
-    return best_distinct(plan.x, legal_values(plan.value, plan.x, limits, None), LEADERS).x
 
 
 def _swaps(leader: Shaped[Array, " arms"], score: Score, situation: Situation) -> Sets:

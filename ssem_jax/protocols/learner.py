@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssem_jax.checks import check_types
 from ssem_jax.control.entry import compiled
@@ -17,7 +17,7 @@ from ssem_jax.keys import check_key
 from ssem_jax.model import Model, Wiring
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Info, check_feedback
-from ssem_jax.protocols.discrepancy import Discrepancy
+from ssem_jax.protocols.correction import Correction
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 
@@ -51,33 +51,13 @@ class Learner(eqx.Module):
         """Fit now. A learner that samples takes a step of its chain."""
         return belief
 
-    def reconsider(self, key: PRNGKeyArray, belief: Any) -> Any:
-        """A `refit` for an answer that is to be trusted, which may take longer."""
-        return self.refit(key, belief)
-
-    def discrepancy(self, belief: Any) -> Discrepancy | None:
-        """What the payoffs that were seen add to the model's value of each set."""
-        return None
-
     def misfit(self, belief: Any) -> tuple[Bool[Array, ""], Float[Array, " nodes"]]:
         """Whether the model does not fit the rounds, and by what share of its size each node is clearly missed."""
         return jnp.bool(False), jnp.zeros(self.task.n_nodes)
 
-    def edges(self, belief: Any) -> Float[Array, "nodes nodes"]:
-        """How far each edge of this sample of the graph is to be believed."""
-        return 1.0 * self.model(belief).graph.adjacency[: self.task.n_nodes, : self.task.n_nodes]
-
-    def has_untried_pair(self, belief: Any, x: Shaped[Array, "sets arms"]) -> Bool[Array, " sets"] | None:
-        """Which sets join two arms that were never on together, if such arms may do more than add up."""
-        return None
-
     def unset_counts(self, belief: Any) -> Float[Array, " nodes"] | None:
         """Under hard interventions, how many rounds left each node alone. Only those show its own equation."""
         return None
-
-    def is_blank(self, belief: Any) -> Bool[Array, ""]:
-        """Whether it has yet to see a round."""
-        return ~self.counts(belief).any()
 
     def means(self, belief: Any) -> tuple[Float[Array, " arms"], Float[Array, " arms"]]:
         """Each arm's mean signal, and the variance of that estimate."""
@@ -92,6 +72,13 @@ class Learner(eqx.Module):
             lambda belief, row: self.update(row[0], belief, row[1]), self.init(keys[0]), (keys[2:], rounds)
         )
         return self.refit(keys[1], belief)
+
+
+class CorrectingLearner(Learner):
+    """A learner that also says what the payoffs seen add to its model's value of each set."""
+
+    @abc.abstractmethod
+    def correction(self, belief: Any) -> Correction | None: ...
 
 
 class Due(Record):

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.model import Model
 from ssem_jax.protocols.agent import Decision, Info
-from ssem_jax.protocols.discrepancy import Corrected, added
-from ssem_jax.protocols.learner import Learner
+from ssem_jax.protocols.correction import Corrected, Correction, Features
+from ssem_jax.protocols.learner import CorrectingLearner, Learner
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.protocols.scorer import Context, Score, Scorer, Sets
 from ssem_jax.protocols.search import Search, best_distinct, legal_values
@@ -39,21 +39,30 @@ class Situation(eqx.Module):
     def rough(self) -> "Situation":
         return replace(self, scorer=self.scorer.rough)
 
+    @property
+    def correction(self) -> Correction | None:
+        return self.learner.correction(self.belief) if isinstance(self.learner, CorrectingLearner) else None
+
+    def features(self, x: Sets) -> Float[Array, "sets features"]:
+        return Features(self.learner.task).of_value(x)
+
     def model(self) -> Model:
-        model, discrepancy = self.learner.model(self.belief), self.learner.discrepancy(self.belief)
-        return model if discrepancy is None else Corrected(model, discrepancy.mean)
+        model = self.learner.model(self.belief)
+        return model if self.correction is None else Corrected(model, self.correction)
 
     def draw(self, key: PRNGKeyArray, spread: Any = 1.0) -> Model:
-        model, discrepancy = self.learner.draw(key, self.belief, spread), self.learner.discrepancy(self.belief)
-        if discrepancy is None:
+        model = self.learner.draw(key, self.belief, spread)
+        if self.correction is None:
             return model
-        normal = jax.random.normal(jax.random.fold_in(key, 4), discrepancy.mean.shape)
-        return Corrected(model, discrepancy.weights(spread * normal))
+        normal = jax.random.normal(jax.random.fold_in(key, 4), self.correction.weights.shape)
+        return Corrected(model, self.correction.moved(spread * normal))
 
     def score(self, key: PRNGKeyArray, model: Model) -> Score:
         """The value of sets under `model`, in this round's context, and with what the payoffs seen add to it."""
         score = self.scorer.prepare(model, key=jax.random.fold_in(key, 1), context=self.context)
-        return (lambda x: score(x) + added(model, x, model.correction)) if isinstance(model, Corrected) else score
+        if not isinstance(model, Corrected):
+            return score
+        return lambda x: model.correction.value(self.features(x), score(x))
 
     def shortlist(self, key: PRNGKeyArray, score: Score, known: Sets) -> Sets:
         """The `known` sets, and then those that the search finds from them."""
@@ -101,13 +110,10 @@ class Policy(eqx.Module):
         x = situation.limits.table()
         return legal_values(self.score(jax.random.key(0), situation)(x), x, situation.limits, None)
 
-    def least_shortfall(self, state: Any, situation: Situation, deviations: Array) -> Float[Array, ""]:
-        """A quick lower bound on a recommendation's relative shortfall, which spares checks that could not stop."""
-        return jnp.zeros(())
 
-    def leaders(self, state: Any, limits: Limits) -> Sets:
-        """The best sets that it knows, from which a recommendation's search starts."""
-        return state.leaders if isinstance(state, Leaders) else limits.nothing(1)
+def leaders_of(state: Any, limits: Limits) -> Sets:
+    """The best sets that a policy's state holds, if any, from which other searches start."""
+    return getattr(state, "leaders", limits.nothing(1))
 
 
 class PlanningPolicy(Policy):

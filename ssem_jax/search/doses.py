@@ -20,11 +20,13 @@ class DoseSearch(Search):
     """Projected ascent with a line search, from the last best doses and from random ones.
 
     With `ends`, each step also tries every arm at none, a trace and all of its dose. No slope shows a jump at 0.
+    With `samples`, each random start is the best of so many.
     """
 
     width: int = eqx.field(static=True, default=6)
     steps: int = eqx.field(static=True, default=6)
     ends: bool = eqx.field(static=True, default=False)
+    samples: int = eqx.field(static=True, default=0)
 
     def __call__(
         self,
@@ -37,13 +39,17 @@ class DoseSearch(Search):
     ) -> Shortlist:
         arms = limits.n_arms
         project = jnp.vectorize(lambda x: legal_doses(x, limits, available), signature="(a)->(a)")
-        x = jax.random.uniform(key, (self.width, arms), minval=-0.25, maxval=1.5)
-        if start is not None:
-            kept = as_float(start[: self.width // 2])
-            x = x.at[: len(kept)].set(kept)
 
         def scores(trials: Float[Array, "width trials arms"]) -> Float[Array, "width trials"]:
             return score(trials.reshape(-1, arms)).reshape(trials.shape[:2])
+
+        x = jax.random.uniform(key, (self.width, arms), minval=-0.25, maxval=1.5)
+        if self.samples:
+            tried = project(jax.random.uniform(key, (self.width, self.samples, arms), minval=-0.1, maxval=1.1))
+            x = tried[jnp.arange(self.width), legal_values(scores(tried), tried, limits, available).argmax(1)]
+        if start is not None:
+            kept = as_float(start[: self.width // 2])
+            x = x.at[: len(kept)].set(kept)
 
         def climb(x: Array, _: None) -> tuple[Array, Array]:
             # Differences go through the scorer's fast forward path, and need no Jacobian of a graph with loops.

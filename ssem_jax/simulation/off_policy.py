@@ -19,7 +19,7 @@ from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.signals import normal_quantile
 from ssem_jax.protocols.agent import Agent, earned
-from ssem_jax.protocols.discrepancy import Corrected, features
+from ssem_jax.protocols.correction import Corrected, Features
 from ssem_jax.protocols.learner import Learner, fit
 from ssem_jax.protocols.policy import Situation
 from ssem_jax.record import Record
@@ -95,7 +95,7 @@ def _evaluate(
 ) -> Estimate:
     def one_world(belief: Any, draw: tuple[PRNGKeyArray, Array]) -> tuple[Any, Any]:
         keys = jax.random.split(draw[0], 3)
-        now = Situation(learner, learner.reconsider(keys[0], belief), default_scorer(_POINTS), Enumeration())
+        now = Situation(learner, learner.refit(keys[0], belief), default_scorer(_POINTS), Enumeration())
         return now.belief, (
             *_replay(keys[1], now, now.draw(keys[2], draw[1]), rounds, target),
             learner.misfit(now.belief)[0],

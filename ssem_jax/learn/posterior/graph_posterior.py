@@ -1,7 +1,6 @@
-"""One refit of the posterior over the graph: denoise the rounds, then take a sweep of the sampler."""
+"""One step of the chain over graphs: estimate the nodes' values, propose terms, and select among them."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,275 +9,297 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssem_jax.control.arrays import IN_RANGE, along_rows, at, matmul, sum_along_rows, zeros_like_result
-from ssem_jax.control.loops import when
-from ssem_jax.learn.posterior.denoise import (
-    Evidence,
-    Noise,
-    PerRow,
-    by_precision,
-    capped,
-    denoised_and_predicted,
-    reestimate,
-    weighted_mean,
-)
-from ssem_jax.learn.posterior.dictionary import BENT, Atoms, Dictionary, ranges
-from ssem_jax.learn.posterior.graph_fit import Drawn, Edges, GraphFit, stable_terms
-from ssem_jax.learn.posterior.instruments import first_stage, shares_noise
-from ssem_jax.learn.posterior.interactions import Interactions, Neighbours, n_neighbours, n_singles, neighbours
+from ssem_jax.checks import as_float
+from ssem_jax.control.arrays import along_rows, at, matmul, sum_along_rows
+from ssem_jax.control.loops import fori_loop
+from ssem_jax.learn.posterior.columns import MEMBERS, PROPOSALS, Columns, Layout
+from ssem_jax.learn.posterior.dictionary import Atoms, Dictionary
 from ssem_jax.learn.posterior.memory import Blocks
-from ssem_jax.learn.posterior.misfit import node_misfit
-from ssem_jax.learn.posterior.prior import CERTAIN, Prior, with_own
-from ssem_jax.learn.posterior.regression import Regression
-from ssem_jax.learn.posterior.sampler import EMPTY, Sample, SweepPrior, sweep
+from ssem_jax.learn.posterior.pools import CURVES, fit_pool
+from ssem_jax.learn.posterior.prior import CERTAIN, UNLIKELY, Prior
+from ssem_jax.learn.posterior.selection import Candidates, Selection, select
 from ssem_jax.model import Graph
-from ssem_jax.model.combining import ADDED
-from ssem_jax.model.graph import Terms, adjacency, arrange
+from ssem_jax.model.graph import Terms, arrange
 from ssem_jax.model.shapes import Shape
+from ssem_jax.protocols.search import top
+from ssem_jax.record import Record
 
-_LEAST_WEIGHT = 0.05  # a weaker term carries too little noise to mislead
-_FIRST_NOISE = 0.1
-_SIGNAL_LOG_ODDS = -3.0
+PerRow = Float[Array, "nodes rows"]
+
+# A weight is an edge's size against its target's. Knock-on effects add more often than they take away.
+_WEIGHT_MEAN = 0.45
+_WEIGHT_SPREAD = 0.5
+_TEMPER = 0.3
+_DENOISE = 1.0
+_SHOCK = 1.0
+_POOL = 1.0
+_KAPPA = 0.02
+_MNOISE = 1.0
 
 
 class Rounds(NamedTuple):
-    evidence: Evidence
-    weight: PerRow  # what each round counts for at each node
-    signal_size: Float[Array, " nodes"]  # which sizes a node that has been silent
-    unrecorded: PerRow  # the exposure of a signal that is to be inferred from `y`
-    few: Int[Array, " few"]  # the rounds that pools are fitted on, and fits tested
+    """The stored rounds, as the graph's equations see them: `y = direct + gate * F(y, inputs)`."""
+
+    y: PerRow  # as predicted where it is missing
+    predicted: PerRow  # by the last model, from the signals alone
+    direct: PerRow
+    inputs: Float[Array, "inputs rows"]  # the model's, and then each node's own signal if the graph reads it
+    unrecorded: PerRow  # the exposure of a signal that is not known
+    weight: PerRow
+    signal_noise: PerRow  # the variance of the noise on `z`
+
+
+class Edges(Record):
+    """A `Graph` without its static fields."""
+
+    terms: Terms
+    count: Int[Array, ""]
+    intercept: Float[Array, " nodes"]
+    loop: Int[Array, " nodes"]
+
+
+class GraphFit(Record):
+    """One sample of each node's terms, with the normal posterior of their weights."""
+
+    graph: Edges
+    noise: Float[Array, " nodes"]  # the variance that a node passes on
+    chosen: Int[Array, "nodes chosen"]  # the source and atom of each of the first columns, as one number
+    columns: Columns
+    selection: Selection
+    origin: Int[Array, " terms"]  # the column that each of the graph's terms is
+
+
+class Survey(NamedTuple):
+    """Sums over the rounds, from which terms are proposed."""
+
+    products: Float[Array, "4 nodes sources atoms"]
+    lines: Float[Array, "3 sources atoms"]
+    residuals: Float[Array, "nodes nodes"]
+    passed: Float[Array, "3 nodes"]
 
 
 class GraphPosterior(eqx.Module):
-    """Each node has at most `slots` terms.
-
-    Its candidates are the dictionary's atoms at each source, and then its own: the mean of a signal that was not
-    recorded and, unless `additive`, its `Interactions`.
-    """
-
     dictionary: Dictionary
     prior: Prior
-    slots: int = eqx.field(static=True)
-    additive: bool = eqx.field(static=True)
-    reads_signals: bool = eqx.field(static=True)
+    layout: Layout
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return tuple(dict.fromkeys(self.dictionary.shapes + (() if self.layout.additive else CURVES)))
 
     def init(self) -> GraphFit:
-        nodes = len(self.prior.pair)
-        zeros, room = (
-            jnp.zeros((nodes, self.slots)),
-            nodes * (self.slots + (0 if self.additive else n_neighbours(nodes))),
-        )
-        variance = jnp.full(nodes, _FIRST_NOISE**2, zeros.dtype)
-        sample = Sample(jnp.full(zeros.shape, EMPTY, jnp.int32), zeros, zeros[..., None] * zeros[:, None], variance)
-        whole = jnp.zeros(room, jnp.int32)
-        terms = Terms(*[whole] * 3, *[jnp.ones(room)] * 5, *(() if self.additive else (whole + ADDED, whole - 1)))
-        graph = Edges(terms, jnp.int32(0), jnp.zeros(nodes), jnp.full(nodes, -1, jnp.int32))
-        # A noise of zero stands for none estimated yet, since the data's units are unknown.
-        return GraphFit(
-            sample, graph, Noise(zeros[:, 0], zeros[:, 0]), zeros, zeros, whole, zeros[:, 0], jnp.zeros((nodes, nodes))
-        )
+        layout, nodes = self.layout, len(self.prior.pair)
+        columns = Columns.blank(layout, nodes)
+        zeros = jnp.zeros((nodes, layout.size))
+        whole = jnp.zeros(nodes * (layout.slots + layout.members), jnp.int32)
+        terms = jax.tree.map(lambda part: jnp.broadcast_to(part[0, 0], whole.shape), columns.terms)
+        graph = Edges(terms, jnp.int32(0), zeros[:, 0], jnp.full(nodes, -1, jnp.int32))
+        selection = Selection(zeros > 0, zeros, zeros[:, None] * zeros[..., None], zeros[:, 0], whole[:nodes], jnp.zeros((nodes, nodes)))
+        return GraphFit(graph, zeros[:, 0], jnp.zeros((nodes, layout.n_chosen), jnp.int32), columns, selection, whole)
 
     def mean(self, fit: GraphFit) -> Graph:
         edges = fit.graph
-        return Graph(edges.terms, edges.count, edges.intercept, edges.loop, self._shapes, True, self.reads_signals)
+        return Graph(edges.terms, edges.count, edges.intercept, edges.loop, self.shapes, True, self.layout.reads_signals)
 
-    def moved(self, fit: GraphFit, by: Float[Array, "nodes slots"]) -> Graph:
+    def moved(self, fit: GraphFit, normal: Float[Array, "nodes columns"]) -> Graph:
         """The mean, with its weights moved by so many deviations."""
-        moves = jnp.einsum("nij,nj->ni", fit.sample.root, by, precision="highest")
-        weight, intercept = self._weights(fit, fit.sample.mean + moves)
-        terms = replace(fit.graph.terms, weight=_by_term(fit, weight, fit.graph.terms.weight))
-        return replace(self.mean(fit), terms=terms, intercept=intercept)
+        covariance = fit.selection.covariance
+        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+        root = jnp.linalg.cholesky(covariance + jax.vmap(jnp.diag)(jnp.where(variance > 0, 1e-4 * variance, 1)))
+        step = jnp.nan_to_num(jnp.einsum("nij,nj->ni", root, normal, precision="highest")) * (variance > 0)
+        weight = fit.selection.weight
+        step = jnp.where((weight + step) * fit.columns.sign < 0, -weight, step)
+        terms, _, intercept = fit.columns.as_terms(step, fit.selection.held, pooled=False)
+        edges = fit.graph
+        moved = replace(edges.terms, weight=edges.terms.weight + at(terms.weight, fit.origin))
+        return replace(self.mean(fit), terms=moved, intercept=edges.intercept + intercept)
 
-    def has_interaction(self, fit: GraphFit) -> Bool[Array, ""]:
-        return (fit.sample.slots > self._shared).any()
-
-    def refit(
-        self,
-        key: PRNGKeyArray,
-        fit: GraphFit,
-        rounds: Rounds,
-        *,
-        explore: Bool[Array, ""],
-        test: Bool[Array, ""] | None,
+    def step(
+        self, key: PRNGKeyArray, fit: GraphFit, rounds: Rounds, blocks: Blocks, rare: Int[Array, " few"], is_untried: Array
     ) -> tuple[GraphFit, PerRow]:
-        """With `explore`, or where a node has some, interactions are offered. With `test`, each node's fit is tested.
+        """Also returns what each node has beyond its inputs and its known signal."""
+        layout = self.layout
+        nodes, sources = self.prior.pair.shape
+        count = sum_along_rows(rounds.weight)
+        table = jnp.concatenate([rounds.y, rounds.inputs])
+        low, high, size = _ranges(table, rounds.weight.max(0) > 0, is_untried)
+        atoms = self.dictionary.place(low[:sources], high[:sources])
 
-        Also returns how far each unrecorded signal seems to lie from its guess.
-        """
-        evidence, weight, signal_size, unrecorded, few = rounds
-        explore |= self.has_interaction(fit)
-        weight = jnp.where(jnp.isnan(evidence.y), 0, weight)
-        stored = (weight > 0).any(0)
-        size = jnp.sqrt(weighted_mean(jnp.nan_to_num(evidence.y) ** 2, weight) + signal_size**2)
-        size = jnp.where(size > 0, size, 1)
-        first, unit = (_FIRST_NOISE * size) ** 2, size[:, None]
-        noise = jax.tree.map(lambda part: jnp.where(fit.noise.total > 0, part, first / 2), fit.noise)
+        residual, survey = blocks.over(lambda block: self._survey(fit, atoms, block), rounds)
+        passed_on = _passed_on(survey, self.mean(fit).adjacency)
+        passed_on = 1 - _DENOISE * (1 - passed_on)
+        values = rounds.predicted + passed_on[:, None] * (rounds.y - rounds.predicted)
+        table = jnp.concatenate([values, rounds.inputs])
+        target = rounds.y - rounds.direct
 
-        graph, blocks, nodes = self.mean(fit), Blocks(stored), len(size)
-        weight *= evidence.gate  # a closed node says nothing of its own equation, though its children read it
-        denoised, predicted = blocks.map(partial(denoised_and_predicted, graph, noise), evidence, weight)
-        noise = reestimate(noise, denoised, weight, first / 10 / (sum_along_rows(weight) + 1) ** 2 + (1e-3 * size) ** 2)
-        weight = by_precision(weight, denoised, noise)
+        noise = _TEMPER * jax.random.logistic(key, (nodes, sources * self.dictionary.size + layout.n_own))
+        log_odds = self.prior.term + noise[:, layout.n_own :].reshape(self.prior.term.shape)
+        is_read = ((fit.columns.slope > 0) & fit.selection.held[..., None]).any(1)
+        promise = _promise(survey, count) + log_odds + jnp.where(is_read, 2, self.prior.pair)[..., None]
+        chosen, is_offered = self._chosen(fit, promise)
+        columns = Columns.of_atoms(layout, self.dictionary, atoms, chosen, size[:nodes], self.prior.sign)
+        if not layout.additive:
+            members, is_member = self._members(fit, promise.max((0, 3)))
+            u = at(jnp.take(table, rare, 1) / size[:, None], members) * is_member[..., None]
+            known = self.prior.offset[:, None] > 0
+            own = (jnp.take(target, rare, 1) - known * fit.graph.intercept[:, None]) / size[:nodes, None]
+            pool = jax.vmap(fit_pool)(u, own, jnp.take(rounds.weight, rare, 1))
+            columns = columns.with_interactions(self.shapes, members, is_member, pool, size)
 
-        observed = jnp.where(jnp.isnan(evidence.y), evidence.direct, evidence.y)
-        values = jnp.concatenate([jnp.where(jnp.isfinite(denoised.value), denoised.value, observed), evidence.inputs])
-        atoms, slopes = self.dictionary.place(*ranges(values, stored, size))
-        strong = graph.live & (jnp.abs(_by_term(fit, fit.sample.mean, 1)) > _LEAST_WEIGHT)
-        unseen = jnp.sqrt(noise.model + weighted_mean(evidence.direct_variance, weight)) / size
-        instruments = first_stage(predicted, evidence, values[:nodes], weight.mean(0))
-        instrumented = shares_noise(adjacency(graph.terms, strong, nodes), unseen)
-        target = (observed - evidence.direct) / unit
-        norm = jnp.concatenate([atoms.norm, jnp.ones_like(atoms.norm[:1])]).ravel()
-        prior = self.prior.for_sweep(self.dictionary, graph, observed / unit, stored, unit / norm)
+        shock = _shock(survey.residuals, count)
 
-        lacks_signal = ((unrecorded != 0) & (weight > 0)).any(1)
-        signal = evidence.direct if evidence.signal is None else evidence.signal
-        table = (jnp.stack([values[:nodes], instruments, signal]) / unit).reshape(3 * nodes, -1)
+        def gram_of(table: Array, target: Array, residual: Array, unrecorded: Array, weight: Array) -> tuple[None, Array]:
+            others = matmul(shock, residual * (weight > 0))
+            rows = jnp.concatenate([columns(self.shapes, table, unrecorded), others[:, None], target[:, None]], 1)
+            rows *= jnp.sqrt(weight)[:, None] / size[:nodes, None, None]
+            return None, jnp.einsum("nar,nbr->nab", rows, rows, precision="highest")
 
-        def near(graph: Graph) -> Neighbours:
-            centred = values[:nodes] - weighted_mean(values[:nodes], weight)[:, None]
-            likeness = jnp.abs(matmul(jnp.nan_to_num(denoised.residual) * weight, centred.T))
-            likeness /= jnp.sqrt(sum_along_rows(centred**2 * stored)) + 1e-9
-            on_signal = jnp.where(lacks_signal | (not self.reads_signals), -jnp.inf, _SIGNAL_LOG_ODDS)
-            known = graph.adjacency, instrumented, self._edge_log_odds(shared_prior), on_signal, size
-            return neighbours(likeness / (likeness.max(1, keepdims=True) + 1e-9), *known, len(values))
+        gram = blocks.over(gram_of, table, target, residual, rounds.unrecorded, rounds.weight)[1]
+        lacks_signal = sum_along_rows(rounds.unrecorded**2 * rounds.weight) > 0
+        prior = self._candidates(columns, chosen, is_offered, log_odds, noise[:, : layout.n_own], lacks_signal, count)
+        last = fit.selection._replace(variance=fit.selection.variance / size[:nodes] ** 2)
+        selection = select(gram, count, prior, last, layout.slots)
+        shocked = selection.weight[:, -1] ** 2 * gram[:, -2, -2] / jnp.maximum(count, 1)
+        real = (passed_on * survey.passed[3] - survey.passed[0] - survey.passed[4]) / jnp.maximum(count, 1)
+        noise = _MNOISE * jnp.clip(real, 0, (selection.variance + shocked) * size[:nodes] ** 2)
+        selection = selection._replace(variance=selection.variance * size[:nodes] ** 2)
 
-        @jax.jit  # so that finding its shapes does not trace it twice
-        def interactions() -> Interactions:
-            from_nodes = target - self._from_elsewhere(graph, evidence.inputs) / unit
-            return Interactions.of(near(graph), table, from_nodes, weight, jnp.sqrt(fit.sample.variance), few)
-
-        own, shared_prior = None, prior
-        if not self.additive:
-            own = when(explore, lambda _: interactions(), zeros_like_result(interactions).none())
-        regression = Regression(
-            columns=self._columns(atoms, values, instruments, blocks),
-            instrumented=jnp.pad(instrumented, ((0, 0), (0, len(evidence.inputs) + 1))).repeat(self.dictionary.size, 1),
-            target=target,
-            weight=weight,
-            blocks=blocks,
-            own=unrecorded[:, None] if own is None else jnp.concatenate([unrecorded[:, None], own.columns], 1),
-            own_places=jnp.asarray(self._own_places),
-            own_blocks=Blocks(stored & (lacks_signal.any() | (explore & (own is not None)))),
-        )
-        prior = self._with_own(prior, lacks_signal, own)
-        sample = sweep(key, regression, prior, fit.sample)
-        # The noise was measured against the last graph, so it holds every edge that this sweep has just found.
-        noise = capped(noise, sample.variance * size**2)
-        sign = jnp.zeros_like(fit.sign) if prior.sign is None else along_rows(prior.sign, jnp.maximum(sample.slots, 0))
-        fit = self._with_graph(replace(fit, sample=sample, noise=noise, sign=sign), atoms, slopes, size, own)
-
-        def tested(_: Array) -> Float[Array, " nodes"]:
-            def on_few(table: Array) -> Array:
-                return jax.lax.stop_gradient(table.at[..., few].get(**IN_RANGE))
-
-            brief = replace(regression, columns=on_few(regression.columns), own=on_few(regression.own))
-            fitted = jax.vmap(brief.column, 1, 1)(sample.slots) * (sample.mean * (sample.slots != EMPTY))[..., None]
-            now = near(self.mean(fit))
-            inputs = at(on_few(table), now.row) * now.is_held[..., None]
-            residual = jax.lax.stop_gradient(on_few(target) - fitted.sum(1))
-            return node_misfit(inputs, residual, on_few(weight) > 0)
-
+        terms, live, intercept = columns.as_terms(selection.weight, selection.held)
+        graph, origin = arrange(terms, live, intercept, self.shapes, cyclic=True)
+        graph = graph.with_room(len(fit.origin))
+        edges = Edges(graph.terms, graph.count, intercept, graph.loop)
         # The signals' mean was fitted with the new edges, and their spread is what the last edges left.
-        shift = size * jnp.where(sample.slots == self._shared, sample.mean, 0).sum(1)
-        shift -= weighted_mean(denoised.residual, weight * unrecorded**2)
-        fit = fit if test is None else replace(fit, misfit=when(test, tested, fit.misfit))
-        return fit, denoised.residual + shift[:, None] * unrecorded
+        on = rounds.unrecorded * (rounds.weight > 0)
+        shift = selection.weight[:, -2] * size[:nodes] - sum_along_rows(residual * on) / (sum_along_rows(on**2) + 1e-9)
+        surplus = residual + shift[:, None] * rounds.unrecorded
+        return GraphFit(edges, noise, chosen, columns, selection, origin[: len(fit.origin)]), surplus
 
-    @property
-    def _shapes(self) -> tuple[Shape, ...]:
-        return tuple(dict.fromkeys(self.dictionary.shapes + (() if self.additive else BENT.shapes)))
+    def _survey(self, fit: GraphFit, atoms: Atoms, rounds: Rounds) -> tuple[PerRow, Survey]:
+        """The last graph's residuals, and their products with every atom."""
+        table = jnp.concatenate([rounds.y, rounds.inputs])
+        weights = fit.selection.weight[:, :-2, None]
+        fitted = (fit.columns(self.shapes, table, rounds.unrecorded)[:, :-1] * weights).sum(1)
+        residual = rounds.y - rounds.direct - fitted
+        surprise = rounds.y - rounds.predicted
+        inherited = surprise - residual
+        weight = rounds.weight
+        passed = sum_along_rows(weight * jnp.stack([surprise * inherited, inherited**2, fitted**2, surprise**2, rounds.signal_noise]))
 
-    @property
-    def _shared(self) -> int:
-        """How many candidates all nodes share."""
-        return self.prior.pair.shape[1] * self.dictionary.size
+        sources = table[: len(atoms.norm)]
+        features = self.dictionary.features(atoms, sources)
+        per_node = jnp.stack([weight * residual, weight * fitted, weight])
+        products = jnp.einsum("knr,sar->knsa", per_node, features, precision="highest")
+        squares = jnp.einsum("nr,sar->nsa", weight, features**2, precision="highest")
+        rooted = jnp.sqrt(weight) * residual
+        shared = weight.mean(0) * features
+        lines = sum_along_rows(jnp.stack([shared * features, shared * features[:, :1], shared]))
+        return residual, Survey(products.at[2].set(squares), lines, matmul(rooted, rooted.T), passed)
 
-    @property
-    def _own_places(self) -> Int[np.ndarray, " places"]:
-        """The signal and the products fill whole groups, and the pool's curves one more."""
-        singles = 1 + (0 if self.additive else n_singles(len(self.prior.pair)))
-        groups = np.split(np.arange(singles + (0 if self.additive else BENT.size), dtype=np.int32), [singles])
-        empty = sum(map(len, groups))
-        return np.concatenate([np.pad(g, (0, -len(g) % self.dictionary.size), constant_values=empty) for g in groups])
+    def _chosen(self, fit: GraphFit, promise: Array) -> tuple[Array, Array]:
+        """The atoms that are held, then the most promising others: at most a whole edge and a bend at each source."""
+        room = self.layout.n_chosen
+        was_held = fit.selection.held[:, :room]
+        every = np.arange(promise[0, 0].size, dtype=np.int32).reshape(-1, self.dictionary.size)
+        is_taken = (jnp.where(was_held, fit.chosen, -1)[..., None, None] == every).any(1)
+        whole, bend = jnp.where(is_taken, -jnp.inf, promise)
+        first = whole.argmax(2).astype(jnp.int32) + every[:, 0]
+        bend = jnp.where(every == first[..., None], -jnp.inf, bend)
+        second = bend.argmax(2).astype(jnp.int32) + every[:, 0]
+        atoms = jnp.concatenate([fit.chosen, first, second], 1)
+        priority = jnp.concatenate([jnp.where(was_held, jnp.inf, -jnp.inf), whole.max(2), bend.max(2)], 1)
+        priority, places = jax.lax.top_k(jax.lax.stop_gradient(priority).astype(jnp.float32), room)
+        return along_rows(atoms, places), priority > -jnp.inf
 
-    def _with_own(self, prior: SweepPrior, lacks_signal: Bool[Array, " nodes"], own: Interactions | None) -> SweepPrior:
-        places, nodes = self._own_places, len(lacks_signal)
-        pair = jnp.zeros((nodes, len(places) // self.dictionary.size))
-        terms, plain = [jnp.where(lacks_signal, CERTAIN, -jnp.inf)[:, None]], [False]
-        if own is not None:
-            products, pool = own.log_odds
-            terms += [products, jnp.broadcast_to(jnp.log(BENT.odds), (nodes, BENT.size))]
-            pair, plain = pair.at[:, -1].set(pool), [*plain, *[True] * (products.shape[1] - 1), False, *BENT.plain]
-        term = jnp.concatenate([*terms, jnp.full((nodes, 1), -jnp.inf)], 1)[:, places]
-        return with_own(prior, pair, term, np.append(plain, False)[places])
+    def _members(self, fit: GraphFit, promise: Float[Array, "nodes sources"]) -> tuple[Array, Array]:
+        """The sources of a node's pool and products: its strongest parents, other earlier nodes, and its own signal."""
+        nodes, sources = self.prior.pair.shape
+        strength = (fit.columns.slope * jnp.abs(fit.selection.weight)[..., None]).sum(1)[:, :nodes]
+        rank = fit.selection.rank
+        allowed = (rank < rank[:, None]) & (self.prior.pair[:, :nodes] > -jnp.inf)
+        if self.prior.sign is not None:
+            allowed &= self.prior.sign[:, :nodes] == 0
+        likelihood = jnp.where(strength > 0, 100 + strength, jnp.arcsinh(promise[:, :nodes]))
+        likelihood = jnp.pad(jnp.where(allowed, likelihood, -jnp.inf), ((0, 0), (0, MEMBERS)), constant_values=-jnp.inf)
+        picks = top(likelihood, MEMBERS - 1)
+        reads = self.layout.reads_signals
+        own = (np.arange(nodes, dtype=np.int32)[:, None] + sources) * reads
+        is_member = jnp.pad(along_rows(likelihood, picks) > -jnp.inf, ((0, 0), (0, 1)), constant_values=reads)
+        return jnp.concatenate([jnp.minimum(picks, nodes - 1), own], 1), is_member
 
-    def _edge_log_odds(self, prior: SweepPrior) -> Float[Array, "nodes nodes"]:
-        """Of each edge as part of an interaction, which an edge with a sign cannot be."""
-        nodes = len(prior.pair)
-        odds = jnp.minimum(prior.pair[:, :nodes] + np.log(self.dictionary.odds.sum()), 0)
-        return odds if self.prior.sign is None else jnp.where(self.prior.sign[:, :nodes] != 0, -jnp.inf, odds)
-
-    def _from_elsewhere(self, graph: Graph, inputs: Float[Array, "inputs rows"]) -> PerRow:
-        """What the nodes get from signals, earlier rounds and the offsets that the task tells of."""
-        offsets = jnp.where(self.prior.pair[:, -1] > 0, graph.intercept, 0)[:, None]
-        if not len(inputs):
-            return offsets
-        return offsets + graph(jnp.pad(inputs, ((graph.n_nodes, graph.n_nodes), (0, 0))))
-
-    def _columns(
-        self, atoms: Atoms, values: Array, instruments: PerRow, blocks: Blocks
-    ) -> Float[Array, "columns rows"]:
-        """Every atom at each source, at the constant, and at each node's instrument."""
-        placed = jax.tree.map(lambda part: jnp.concatenate([part, part[:1], part[: len(instruments)]]), atoms)
-        sources = jnp.concatenate([values, values[:1], instruments])
-        is_constant = np.arange(len(sources))[:, None, None] == len(values)
-        columns = blocks.map(lambda block: jnp.where(is_constant, 1, self.dictionary.features(placed, block)), sources)
-        return columns.reshape(-1, values.shape[1])
-
-    def _with_graph(
-        self, fit: GraphFit, atoms: Atoms, slopes: Array, size: Float[Array, " nodes"], own: Interactions | None
-    ) -> GraphFit:
-        slots, nodes = fit.sample.slots, len(size)
-        source, atom = (
-            part(jnp.maximum(slots, 0), jnp.int32(self.dictionary.size)) for part in (jax.lax.div, jax.lax.rem)
-        )
-        live = (slots != EMPTY) & (source < len(atoms.norm))
-        source = jnp.where(live, source, 0)
-
-        def of_terms(table: Array) -> Array:
-            return table.at[source, atom].get(**IN_RANGE)
-
-        norm, pooled = jnp.where(live, of_terms(atoms.norm), 1), None
-        terms = Terms(
-            source,
-            jnp.asarray(np.indices(slots.shape, np.int32)[0]),
-            at(jnp.asarray(self.dictionary.shape_index), atom),
-            size[:, None] / norm,
-            *map(of_terms, (atoms.shift, atoms.scale, atoms.low, atoms.high)),
-        )
-        slopes = of_terms(slopes) * (at(size, jnp.minimum(source, nodes - 1)) / norm)[..., None]
-        if own is not None:
-            candidates, members, steepness = own.terms(self._shapes)
-            is_own = slots > self._shared
-            place = jnp.where(is_own, at(jnp.asarray(self._own_places), jnp.maximum(slots - self._shared, 0)) - 1, 0)
-            terms = replace(terms, role=jnp.full_like(source, ADDED), partner=jnp.full_like(source, -1))
-            terms = jax.tree.map(lambda a, b: jnp.where(is_own, along_rows(a, place), b), candidates, terms)
-            slopes, live = jnp.where(is_own[..., None], along_rows(steepness, place)[..., None], slopes), live | is_own
-            pooled = Drawn(members, own.pool.members, own.pool.weights[..., None])
-        fit = replace(fit, unit=terms.weight)
-        weight, intercept = self._weights(fit, fit.sample.mean)
-        held = Drawn(replace(terms, weight=weight), live, slopes * (weight / fit.unit)[..., None])
-        terms, live, gain = stable_terms(held, pooled)
-        graph, origin = arrange(terms, live, intercept, self._shapes, cyclic=True)
-        return replace(fit, graph=Edges(graph.terms, graph.count, intercept, graph.loop), origin=origin, gain=gain)
-
-    def _weights(self, fit: GraphFit, weights: Float[Array, "nodes slots"]) -> tuple[Array, Float[Array, " nodes"]]:
-        weights = jnp.where(weights * fit.sign < 0, 0, weights) * fit.unit
-        return weights, jnp.where(fit.sample.slots == self._shared - self.dictionary.size, weights, 0).sum(1)
+    def _candidates(
+        self,
+        columns: Columns,
+        chosen: Array,
+        is_offered: Array,
+        log_odds: Array,
+        noise: Array,
+        lacks_signal: Array,
+        count: Array,
+    ) -> Candidates:
+        layout = self.layout
+        nodes, sources = self.prior.pair.shape
+        of_atoms = jnp.where(is_offered, along_rows(log_odds.reshape(nodes, -1), chosen), -jnp.inf)
+        levels = [self.prior.offset, jnp.where(lacks_signal, CERTAIN, -jnp.inf), UNLIKELY - 0.1 * _SHOCK * count]
+        of_own = jnp.concatenate([columns.own_log_odds(lacks_signal) * _POOL, jnp.stack(levels, 1)], 1) + noise
+        is_plain = jnp.pad(at(jnp.asarray(self.dictionary.plain), chosen % self.dictionary.size), ((0, 0), (0, layout.n_own)))
+        mean = jnp.where(columns.sign < 0, -_WEIGHT_MEAN, _WEIGHT_MEAN) * is_plain
+        spread = jnp.where(np.arange(layout.size) < layout.n_chosen, _WEIGHT_SPREAD, jnp.ones_like(mean))
+        if self.prior.start is not None:
+            start = along_rows(self.prior.start.reshape(nodes, -1), chosen) / columns.terms.weight[:, : layout.n_chosen]
+            start = jnp.pad(start, ((0, 0), (0, layout.n_own)))
+            mean = jnp.where(start != 0, start, mean)
+            spread = jnp.where(start != 0, jnp.abs(start) / 4, spread)
+        is_term = np.arange(layout.size) < layout.n_terms
+        log_odds = jnp.concatenate([of_atoms, of_own], 1)
+        return Candidates(log_odds, mean, spread, columns.sign, columns.slope, self.prior.pair, is_term & (np.arange(layout.size) >= layout.n_chosen), is_term)
 
 
-def _by_term(fit: GraphFit, by_slot: Float[Array, "nodes slots"], if_pooled: Array | float) -> Float[Array, " terms"]:
-    return jnp.where(
-        fit.origin < by_slot.size, at(by_slot.ravel(), jnp.minimum(fit.origin, by_slot.size - 1)), if_pooled
-    )
+def _ranges(table: Float[Array, "sources rows"], stored: Array, is_untried: Array) -> tuple[Array, Array, Array]:
+    """Where each source lies, from zero outwards, and its size. One that has been silent is sized like the others."""
+    values = jnp.where(stored, table, 0)
+    low = values.min(1).clip(max=0)
+    span = values.max(1).clip(min=0) - low
+    is_known = (span > 0) & ~jnp.pad(is_untried, (0, len(span) - len(is_untried)))
+    usual = (span * is_known).sum() / jnp.maximum(is_known.sum(), 1)
+    span = jnp.where(is_known, span, jnp.maximum(span, jnp.where(usual > 0, usual, 1)))
+    return low, low + span, 0.6 * span
+
+
+def _passed_on(survey: Survey, adjacency: Bool[Array, "nodes nodes"]) -> Float[Array, " nodes"]:
+    """The share of a node's gap from its prediction that shows in its children. The rest is noise on `y`.
+
+    Taken at its noisy value, a parent would flatten its edges.
+    """
+    noise = jnp.diag(survey.residuals) + 1e-30
+    shown, expected = matmul(survey.passed[:2] / noise, as_float(adjacency))
+    return jnp.clip((shown + _KAPPA) / (expected + _KAPPA), 0, 1)
+
+
+def _promise(survey: Survey, count: Float[Array, " nodes"]) -> Float[Array, "2 nodes sources atoms"]:
+    """Roughly the log evidence that each atom would gain: beside the node's fit, and as a bend of its source's edge."""
+    with_residual, with_fit, squares = survey.products
+    variance = (jnp.diag(survey.residuals) / (count + 1) + 1e-30)[:, None, None]
+    unexplained = squares - with_fit**2 / (survey.passed[2] + 1e-30)[:, None, None]
+    own, with_first, _ = survey.lines
+    slope = with_first / (own[:, :1] + 1e-30)
+    bent = with_residual - slope * with_residual[..., :1]
+    bend = squares * (1 - slope * with_first / (own + 1e-30))
+    floor = 1e-3 * squares + 1e-30
+    return jnp.stack([with_residual**2 / (unexplained + floor), bent**2 / (bend + floor)]) / (2 * variance)
+
+
+def _shock(products: Float[Array, "nodes nodes"], count: Float[Array, " nodes"]) -> Float[Array, "nodes nodes"]:
+    """Row `i` estimates a shock that all nodes share, from the other nodes' residuals, in the units of its own.
+
+    The loadings are the leading eigenvector of the residuals' correlations.
+    """
+    scale = jnp.sqrt(jnp.diag(products) + 1e-30)
+    others = ~np.eye(len(scale), dtype=bool)
+    correlation = products / scale / scale[:, None] * others
+
+    def iterate(_: Array, loading: Array) -> Array:
+        loading = matmul(correlation, loading) + 0.2 * loading
+        return loading / jnp.sqrt((loading**2).sum() + 1e-30)
+
+    loading = fori_loop(6, iterate, jnp.ones_like(scale))
+    return others * loading / scale * scale[:, None]

@@ -45,7 +45,7 @@ class FreeLaws(eqx.Module):
 
     def moved(self, tally: Tally, summary: Float[Array, "arms knots"], by: Float[Array, "moves arms"]) -> Signals:
         """The expected law, with each arm's mean, width and shape moved by so many deviations of their posteriors."""
-        (mean, error, variance), (on_mean, on_width) = tally.posterior(using_ends=True), by[:2]
+        (mean, error, variance), (on_mean, on_width) = tally.posterior(), by[:2]
         kurtosis = jnp.maximum((summary**4).mean(1), 1.5)
         stretch = jnp.exp(on_width * jnp.sqrt((kurtosis - 1) / 4 / (tally.count + POOLED_ROUNDS)))
         width = jnp.sqrt(variance - tally.noise(variance)) * stretch

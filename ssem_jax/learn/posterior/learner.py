@@ -6,64 +6,62 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import as_float, check_types, flag, is_traced, refuse, whole
-from ssem_jax.control.arrays import either, matmul, pushed, sum_along_rows, zeros_like_result
+from ssem_jax.control.arrays import at, either, pushed, sum_along_rows, zeros_like_result
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import repeat, when
-from ssem_jax.learn.posterior.calibration import Calibration, calibrate
-from ssem_jax.learn.posterior.denoise import Evidence, denoise
+from ssem_jax.learn.posterior.columns import Layout
 from ssem_jax.learn.posterior.dictionary import Dictionary
-from ssem_jax.learn.posterior.evidence import as_evidence, best_guesses, signals_of
-from ssem_jax.learn.posterior.graph_fit import GraphFit
-from ssem_jax.learn.posterior.graph_posterior import GraphPosterior, Rounds
+from ssem_jax.learn.posterior.graph_posterior import GraphFit, GraphPosterior, Rounds
 from ssem_jax.learn.posterior.laws import MOVES, DiscreteLaws, FreeLaws
-from ssem_jax.learn.posterior.memory import Rows, as_row, few_rows, no_rows, remember
+from ssem_jax.learn.posterior.memory import Blocks, Rows, as_row, by_rarity, known_y, no_rows, remember, slips
+from ssem_jax.learn.posterior.payoffs import PayoffFit, Targets, refit_payoffs
 from ssem_jax.learn.posterior.prior import make_prior
+from ssem_jax.learn.posterior.replay import Replay, replay
 from ssem_jax.learn.posterior.tally import Tally
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.wiring import observation_weight
 from ssem_jax.protocols.agent import Info
-from ssem_jax.protocols.discrepancy import Discrepancy
-from ssem_jax.protocols.learner import Due, ScheduledLearner, count_unset
+from ssem_jax.protocols.correction import Correction, Features
+from ssem_jax.protocols.learner import CorrectingLearner, Due, ScheduledLearner, count_unset
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 
-_REFITS_PER_DOUBLING = 8
-_BURN_IN_ROUNDS, _BURN_IN_STEPS = 16, 3  # each of the first rounds moves the posterior further than one step follows
+_REFITS_PER_DOUBLING = 6.0
 _FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits; a power of two
-_THOROUGH_EVERY = 8  # refits between searches for interactions and tests of the fit, while those find nothing
-_REFITTED = ("tally", "law_summary", "fit", "rounds_fitted", "calibration", "refits", "inferred")
-_SLIGHT_GAIN = 0.03  # of an edge that may only patch up a misfit too small for the tests
-_TRUST_IN_A_MISFIT = 0.7  # the most that an edge is then believed
+_BURN_IN = 8  # steps of a chain that starts on many rounds at once
+_POOL_ROUNDS = 128
 _SETTLED_ROUNDS = 20  # an arm or node is watched for change once it has this many rounds
+_EARLY = 0.0
 
 
 class Clock(Record):
     now: Int[Array, ""]  # one past the latest round's number
     age: Int[Array, ""]  # rounds observed since the start, or since the last change
     observed: Int[Array, ""]
+    fitted: Int[Array, ""]  # how many had been observed at the last refit
 
 
 class PosteriorBelief(Record):
     rows: Rows
+    by_worth: Int[Array, " rows"]  # as of the last refit; a full memory gives up the last
     tally: Tally
     law_summary: Any
     fit: GraphFit
+    payoffs: PayoffFit | None
+    correction: Correction | None
     clock: Clock
     recent: Float[Array, "lags nodes"] | None
     since: Int[Array, " channels"]  # per arm, then per node: the first round that still counts
-    rounds_fitted: Float[Array, " graph_nodes"]
     watch: Any
-    calibration: Calibration
-    refits: Int[Array, ""]
-    inferred: Bool[Array, " arms"]  # its signal is mostly not recorded, so its tally comes from `y`
+    inferred: Bool[Array, " arms"]  # its signal is mostly not recorded, so its tally comes from the stored rounds
     unset: Float[Array, " nodes"] | None = None  # under hard interventions, the rounds that left each node alone
 
 
-class Posterior(ScheduledLearner):
+class Posterior(ScheduledLearner, CorrectingLearner):
     """A posterior over each node's terms and weights, and over each arm's law. [Method](default-agent.md#method).
 
     Args:
@@ -84,31 +82,39 @@ class Posterior(ScheduledLearner):
         self, task: Task, *, memory: int = 1024, terms: int | None = None, additive: bool = False, check: bool = True
     ) -> None:
         check_types(task=(task, Task))
-        self.task, self.memory, dictionary = task, whole("memory", memory, least=8), Dictionary(task.basis)
+        self.task = task
+        self.memory = whole("memory", memory, least=8)
+        self.check = flag("check", check)
+        additive = flag("additive", additive)
+        dictionary = Dictionary(task.basis)
         prior = make_prior(task.wiring, task.n_arms, dictionary, task.expert)
         slots = _room_for_terms(task) if terms is None else whole("terms", terms)
-        additive, self.check = flag("additive", additive), flag("check", check)
         reads_signals = not (additive or task.wiring.gains or task.wiring.only_sets)
-        self.graph = GraphPosterior(dictionary, prior, slots, additive, reads_signals)
+        self.graph = GraphPosterior(dictionary, prior, Layout(slots, prior.pair.shape[1], additive, reads_signals))
         self.laws = FreeLaws() if task.values is None else DiscreteLaws(task.values)
 
     @compiled
     def init(self, key: PRNGKeyArray) -> PosteriorBelief:
-        task, zero = self.task, jnp.int32(0)
+        task = self.task
         rows = no_rows(task.wiring, task.n_arms, self.memory)
         channels = task.n_arms + len(rows.y)
+        payoffs = correction = None
+        if self.check:
+            payoffs = PayoffFit.blank(Features(task), len(rows.y))
+            weights = payoffs.mean[0]
+            correction = Correction(jnp.zeros(()), weights, weights, jnp.outer(weights, weights), jnp.zeros(()))
         return PosteriorBelief(
             rows=rows,
+            by_worth=jnp.zeros(self.memory, jnp.int32),
             tally=Tally.empty(task.n_arms),
             law_summary=zeros_like_result(lambda: self.laws.summarise(rows.z, rows.exposure)),
             fit=self.graph.init(),
-            clock=Clock(zero, zero, zero),
+            payoffs=payoffs,
+            correction=correction,
+            clock=Clock(*[jnp.int32(0)] * 4),
             recent=None if rows.past is None else jnp.full(rows.past.shape[:2], jnp.nan, rows.z.dtype),
             since=jnp.zeros(channels, jnp.int32),
-            rounds_fitted=jnp.zeros(len(rows.y)),
             watch=() if task.drift is None else task.drift.init(channels),
-            calibration=Calibration.none(task.n_arms),
-            refits=zero,
             inferred=jnp.zeros(task.n_arms, bool),
             unset=jnp.zeros(task.n_nodes) if task.wiring.hard else None,
         )
@@ -117,31 +123,23 @@ class Posterior(ScheduledLearner):
         belief, changed = self.observe(belief, feedback)
         # Intervals are powers of two on a clock that never restarts, so all lanes of a batch refit in the same rounds.
         clock = belief.clock
-        interval = 1 << (31 - jax.lax.clz(jnp.maximum(jax.lax.div(clock.age, jnp.int32(_REFITS_PER_DOUBLING)), 1)))
+        interval = 1 << (31 - jax.lax.clz(jnp.maximum((clock.age / _REFITS_PER_DOUBLING).astype(jnp.int32), 1)))
         interval = jnp.minimum(interval, _FADING_INTERVAL) if self._fades else interval
-        due = feedback.present & (clock.observed & (interval - 1) == 0)
+        due = feedback.present & ((clock.observed & (interval - 1) == 0) | (clock.fitted == 0))
         return belief, Info(feedback.clean, due, changed), Due(due, due)
 
     def catch_up(self, key: PRNGKeyArray, belief: PosteriorBelief, due: Due) -> PosteriorBelief:
-        steps = jnp.where(belief.clock.age <= _BURN_IN_ROUNDS, _BURN_IN_STEPS, 1).astype(jnp.int32)
-
-        def fitted(belief: PosteriorBelief) -> tuple[Any, ...]:
-            """The rest stays out of the loop, and so stays shared where the lanes share it."""
-            return tuple(getattr(belief, name) for name in _REFITTED)
-
-        def step(index: Array, parts: tuple[Any, ...]) -> tuple[Any, ...]:
-            refitted = self.refit(jax.random.fold_in(key, index), eqx.tree_at(fitted, belief, parts))
-            return either(index < steps, fitted(refitted), parts)
-
-        parts = when(due.refit, lambda parts: repeat(steps, step, parts, _BURN_IN_STEPS), fitted(belief))
-        return eqx.tree_at(fitted, belief, parts)
+        return when(due.refit, lambda belief: self.refit(key, belief), belief)
 
     def observe(self, belief: PosteriorBelief, feedback: Feedback) -> tuple[PosteriorBelief, Bool[Array, ""]]:
         """Store a round. Also says whether the change detector fired."""
-        task, clock, present = self.task, belief.clock, feedback.present
-        row = as_row(task.wiring, feedback, belief.recent, clock.now)
-        b, weight = (part[:, 0] for part in signals_of(row))
-        if feedback.z is None:
+        task = self.task
+        clock = belief.clock
+        present = feedback.present
+        refuse(feedback.y is None and not self.check, "with only a payoff, all rests on it", "leave check on")
+        row = as_row(task.wiring, feedback, belief.recent, clock.now, belief.rows)
+        b, weight = (part[:, 0] for part in row.signals())
+        if feedback.z is None and feedback.y is not None:
             refuse(not self._can_infer, "with routing, gains or inside, y does not show the signals", "record z")
         if feedback.z is None or feedback.seen_z is not None:
             # The next refit infers the signal. Until then, its arm must not look untried.
@@ -151,118 +149,98 @@ class Posterior(ScheduledLearner):
         silent = jnp.where(row.exposure[:, 0] == 0, feedback.known_z, jnp.nan)
         recent = belief.recent
         if recent is not None:
-            latest = jnp.where(feedback.usable_y, feedback.needed_y, jnp.nan)
-            recent = either(present, pushed(latest, recent), recent)
+            recent = either(present, pushed(known_y(task.wiring, feedback), recent), recent)
+        correction = belief.correction
+        if correction is not None:
+            correction = correction.narrowed(present * Features(task)(feedback.x[None])[0])
+        now = jnp.maximum(clock.now + present, row.born[0] + 1)
         stored = replace(
             belief,
-            rows=remember(belief.rows, row, keep_rare=not self._fades, since=belief.since.max()),
+            rows=remember(belief.rows, row, self._next_place(belief)),
             tally=belief.tally.add(b, jnp.where(row.born >= belief.since[: task.n_arms], weight, 0), silent),
-            clock=Clock(
-                jnp.maximum(clock.now + present, row.born[0] + 1), clock.age + present, clock.observed + present
-            ),
+            correction=correction,
+            clock=Clock(now, clock.age + present, clock.observed + present, clock.fitted),
             recent=recent,
             unset=count_unset(belief.unset, task.wiring, feedback),
         )
         if task.drift is None or self._fades:
             return stored, jnp.bool(False)
         residual, seen = jax.lax.stop_gradient(self._residuals(belief, row, b, weight))
-        settled = jnp.concatenate([belief.tally.count, belief.rounds_fitted]) >= _SETTLED_ROUNDS
-        watch, changed = task.drift.watch(belief.watch, residual, seen & settled & (row.born >= belief.since))
+        rounds = jnp.concatenate([belief.tally.count, clock.now - belief.since[task.n_arms :]])
+        is_watched = seen & (rounds >= _SETTLED_ROUNDS) & (row.born >= belief.since)
+        watch, changed = task.drift.watch(belief.watch, residual, is_watched)
         return self._restart(replace(stored, watch=watch), changed, seen, row.born[0]), changed.any()
 
-    def reconsider(self, key: PRNGKeyArray, belief: PosteriorBelief) -> PosteriorBelief:
-        return self.refit(key, belief, careful=True)
-
     @compiled
-    def refit(self, key: PRNGKeyArray, belief: PosteriorBelief, *, careful: bool = False) -> PosteriorBelief:
-        """A `careful` one always looks for interactions, tests the fit, and allows for a fault that does not show."""
-        rows, tally, arms, wiring = belief.rows, belief.tally, self.task.n_arms, self.task.wiring
-        counted = as_float(rows.filled & (rows.born >= belief.since[:, None]))
-        b, weight = signals_of(rows)
-        if self.task.drift is not None and self._fades:
-            counted *= self.task.drift.weight(belief.clock.now - 1 - rows.born)
-            tally = tally.recounted(b, weight * counted[:arms])
-        mean, _, variance = tally.posterior()
-        square = mean**2 + variance
-        routed = square if wiring.routing is None else (wiring.routing**2 * square).sum(1)
-        signal_size = jnp.sqrt(wiring.padded(jnp.where(routed > 0, routed, square.mean())))
-        lacking = (rows.exposure != 0) & jnp.isnan(rows.z) & (counted[:arms] > 0)
-        inferred = (sum_along_rows(as_float(lacking)) > sum_along_rows(weight * counted[:arms])) & self._can_infer
-        unrecorded = jnp.zeros_like(rows.y)
-        if self._can_infer:
-            lacking &= inferred[:, None] & ~jnp.isnan(rows.y[:arms])
-            unrecorded = wiring.padded(lacking * rows.exposure)
-        few = few_rows(rows, counted[arms:].any(0), belief.refits)
-        every = _THOROUGH_EVERY * jnp.where(belief.clock.age <= _BURN_IN_ROUNDS, _BURN_IN_STEPS, 1)
-        explore = ((belief.refits + 1) % every == 0) | careful
-        explore |= belief.calibration.suspected | (belief.fit.misfit > 0).any()
-        evidence = self._evidence(rows, tally)
-        rounds = Rounds(evidence, counted[arms:], signal_size, unrecorded, few)
-        fit, surplus = self.graph.refit(key, belief.fit, rounds, explore=explore, test=explore if self.check else None)
-        if self._can_infer:
-            b = jnp.where(lacking, mean[:, None] + surplus[:arms] / jnp.where(lacking, rows.exposure, 1), b)
-            weight = jnp.where(lacking, observation_weight(rows.exposure), weight)
-            tally = tally.recounted(b, weight * counted[:arms], only=inferred)
-        belief = replace(
-            belief,
-            tally=tally,
-            law_summary=self.laws.summarise(b, weight * counted[:arms]),
-            fit=fit,
-            rounds_fitted=jnp.where(jnp.isnan(rows.y), 0, counted[arms:] * evidence.gate).sum(1),
-            refits=belief.refits + 1,
-            inferred=inferred,
-        )
+    def refit(self, key: PRNGKeyArray, belief: PosteriorBelief) -> PosteriorBelief:
+        """A step of the chain over graphs. The rounds are replayed before it, and again after it."""
+        task = self.task
+        rows = belief.rows
+        clock = belief.clock
+        is_slip = slips(task.wiring, rows)
+        counted = as_float(rows.filled & ~is_slip & (rows.born >= belief.since[:, None]))
+        if task.drift is not None and self._fades:
+            counted *= task.drift.weight(clock.now - 1 - rows.born)
+        by_worth = by_rarity(rows, as_float(counted.min(0) > 0))
+        blocks = Blocks(rows.filled)
+        is_untried = task.wiring.drive(as_float((belief.tally.count == 0) & task.limits.open_arms())) != 0
+        recounts = self._fades | is_slip.any() | (clock.observed <= self.memory)
+        steps = jnp.where((clock.fitted == 0) & (clock.observed > 1), _BURN_IN, 1 + (clock.age <= _EARLY)).astype(jnp.int32)
 
-        def calibrated(_: Calibration) -> Calibration:
-            known = self.model(belief), rows, *best_guesses(rows, tally)[:3], counted.min(0), few
-            return calibrate(*jax.lax.stop_gradient(known), careful=careful)
+        def changing(belief: PosteriorBelief) -> tuple[Any, ...]:
+            return belief.tally, belief.law_summary, belief.fit, belief.inferred
 
-        return replace(belief, calibration=when(explore, calibrated, belief.calibration)) if self.check else belief
+        def replayed(belief: PosteriorBelief) -> Replay:
+            return replay(self.model(belief), _without_gaps(rows, belief.tally), blocks)
+
+        def step(index: Array, carry: tuple[Any, Replay, Replay]) -> tuple[Any, Replay, Replay]:
+            now = eqx.tree_at(changing, belief, carry[0])
+            seen = replayed(now)
+
+            def learn(_: Any) -> tuple[Any, ...]:
+                rounds = self._rounds(now, seen, counted[task.n_arms :])
+                fit, surplus = self.graph.step(
+                    jax.random.fold_in(key, index), now.fit, rounds, blocks, by_worth[:_POOL_ROUNDS], is_untried
+                )
+                return changing(self._with_laws(replace(now, fit=fit), surplus, counted[: task.n_arms], recounts))
+
+            return when(index < steps, learn, carry[0]), either(index == 0, seen, carry[1]), seen
+
+        blank = Replay(jnp.zeros_like(rows.y), *[jnp.zeros_like(rows.payoff)] * 2)
+        parts, before, after = repeat(steps + self.check, step, (changing(belief), blank, blank), _BURN_IN + 1)
+        belief = eqx.tree_at(changing, belief, parts)
+        if self.check:
+            belief = self._with_payoffs(belief, before, after, counted.min(0), blocks)
+        rows = replace(rows, novelty=jnp.zeros_like(rows.novelty))
+        return replace(belief, rows=rows, by_worth=by_worth, clock=replace(clock, fitted=clock.observed))
 
     def model(self, belief: PosteriorBelief) -> Model:
         """The posterior mean of the weights and signals, on the terms that were sampled last."""
-        return self._model(belief, jnp.zeros_like(belief.fit.sample.mean), jnp.zeros((MOVES, self.task.n_arms)))
+        return self._model(belief, None, jnp.zeros((MOVES, self.task.n_arms)))
 
     def draw(self, key: PRNGKeyArray, belief: PosteriorBelief, spread: Any = 1.0) -> Model:
         """Weights and laws are drawn on the terms that were sampled last. `refit` samples the terms again."""
-        slots = belief.fit.sample.mean
-        normal = spread * jax.random.normal(key, (slots.size + MOVES * self.task.n_arms,))
-        return self._model(belief, normal[: slots.size].reshape(slots.shape), normal[slots.size :].reshape(MOVES, -1))
+        weight = belief.fit.selection.weight
+        normal = spread * jax.random.normal(key, (weight.size + MOVES * self.task.n_arms,))
+        on_weights, on_laws = jnp.split(normal, [weight.size])
+        return self._model(belief, on_weights.reshape(weight.shape), on_laws.reshape(MOVES, -1))
 
     def counts(self, belief: PosteriorBelief) -> Float[Array, " arms"]:
         return belief.tally.count
 
+    def means(self, belief: PosteriorBelief) -> tuple[Float[Array, " arms"], Float[Array, " arms"]]:
+        return belief.tally.posterior()[:2]
+
     def unset_counts(self, belief: PosteriorBelief) -> Float[Array, " nodes"] | None:
         return belief.unset
 
-    def discrepancy(self, belief: PosteriorBelief) -> Discrepancy | None:
-        return belief.calibration.discrepancy if self.check else None
+    def correction(self, belief: PosteriorBelief) -> Correction | None:
+        return belief.correction
 
     def misfit(self, belief: PosteriorBelief) -> tuple[Bool[Array, ""], Float[Array, " nodes"]]:
-        return belief.calibration.misfit | (belief.fit.misfit > 0).any(), belief.fit.misfit[: self.task.n_nodes]
-
-    def edges(self, belief: PosteriorBelief) -> Float[Array, "nodes nodes"]:
-        """Given enough rounds, false edges patch up any misfit. So an edge counts as far as it outweighs that."""
-        nodes, (misfit, missed) = self.task.n_nodes, self.misfit(belief)
-        gain, patch = belief.fit.gain[:nodes, :nodes] ** 2, (_SLIGHT_GAIN + missed[:, None]) ** 2
-        return super().edges(belief) * gain / (gain + patch) * jnp.where(misfit, _TRUST_IN_A_MISFIT, 1)
-
-    def has_untried_pair(self, belief: PosteriorBelief, x: Shaped[Array, "sets arms"]) -> Bool[Array, " sets"] | None:
-        """Pairs count once some node has shown an interaction."""
-        if self.graph.additive:
-            return None
-        seen, on = (
-            as_float((belief.rows.exposure != 0) & belief.rows.filled),
-            as_float(self.task.wiring.exposure(x) != 0),
-        )
-        untried = (matmul(on, as_float(matmul(seen, seen.T) == 0)) * on).any(1)
-        return untried & self.graph.has_interaction(belief.fit)
-
-    def is_blank(self, belief: PosteriorBelief) -> Bool[Array, ""]:
-        return belief.clock.observed == 0
-
-    def means(self, belief: PosteriorBelief) -> tuple[Float[Array, " arms"], Float[Array, " arms"]]:
-        return belief.tally.posterior(using_ends=True)[:2]
+        if belief.payoffs is None:
+            return super().misfit(belief)
+        return belief.payoffs.misfit, belief.payoffs.node_misfit[: self.task.n_nodes]
 
     @property
     def _can_infer(self) -> bool:
@@ -273,33 +251,116 @@ class Posterior(ScheduledLearner):
     def _fades(self) -> bool:
         return self.task.drift is not None and self.task.drift.fades
 
+    def _next_place(self, belief: PosteriorBelief) -> Int[Array, ""]:
+        """The next empty one. Then the oldest, if rounds fade; or else the more ordinary half, in turn."""
+        observed = belief.clock.observed
+        if self._fades:
+            return observed % self.memory
+        turn = (observed - jnp.maximum(belief.clock.fitted, self.memory)) % (self.memory // 2)
+        return jnp.where(observed < self.memory, observed, at(belief.by_worth, self.memory - 1 - turn))
+
     @compiled
-    def _model(self, belief: PosteriorBelief, on_weights: Array, on_laws: Float[Array, "moves arms"]) -> Model:
-        """The posterior mean, with the weights and each arm's mean and width moved by so many deviations."""
-        graph, laws = (
-            self.graph.moved(belief.fit, on_weights),
-            self.laws.moved(belief.tally, belief.law_summary, on_laws),
-        )
-        noise = belief.fit.noise.model
+    def _model(self, belief: PosteriorBelief, on_weights: Array | None, on_laws: Float[Array, "moves arms"]) -> Model:
+        """The posterior mean, with the weights and each arm's law moved by so many deviations."""
+        graph = self.graph.mean(belief.fit) if on_weights is None else self.graph.moved(belief.fit, on_weights)
+        laws = self.laws.moved(belief.tally, belief.law_summary, on_laws)
+        noise = belief.fit.noise
         deviation = jnp.where(noise > 0, jnp.sqrt(jnp.where(noise > 0, noise, 1)), 0)
         return Model(graph, laws, noise=deviation, wiring=self.task.wiring, payoff=self.task.payoff)
 
-    def _evidence(self, rows: Rows, tally: Tally) -> Evidence:
-        return as_evidence(self.task.wiring, rows, tally, reads_signals=self.graph.reads_signals)
+    def _rounds(self, belief: PosteriorBelief, seen: Replay, counted: Float[Array, "nodes rows"]) -> Rounds:
+        wiring = self.task.wiring
+        rows = belief.rows
+        known = _without_gaps(rows, belief.tally)
+        gate = wiring.gate(rows.exposure)
+        gate = jnp.ones_like(rows.y) if gate is None else gate
+        direct = wiring.drive(known.z) + gate * rows.context
+        is_seen = ~jnp.isnan(rows.y)
+        y = jnp.where(is_seen, rows.y, jnp.where(jnp.isnan(seen.y), direct, seen.y))
+        inputs = wiring.inputs(known.z, known.past, own_signals=self.graph.layout.reads_signals)
+        # A signal that was not recorded is noise to its node. A closed node says nothing of its own equation.
+        is_missing = jnp.isnan(rows.z)
+        hidden = jnp.abs(wiring.drive(is_missing * rows.exposure**2 * belief.tally.posterior()[2][:, None]))
+        noise = belief.fit.selection.variance[:, None]
+        weight = counted * is_seen * gate * jnp.where(noise > 0, noise / (noise + hidden + 1e-30), 1)
+        unrecorded = jnp.zeros_like(y)
+        if self._can_infer:
+            unrecorded = wiring.padded(is_missing * rows.exposure * belief.inferred[:, None])
+        signal_noise = jnp.abs(wiring.drive((rows.exposure != 0) * belief.tally.silent_variance))
+        predicted = jnp.where(jnp.isnan(seen.y), y, seen.y)
+        return Rounds(y, predicted, direct, y[:0] if inputs is None else inputs, unrecorded, weight, signal_noise)
+
+    def _with_laws(
+        self, belief: PosteriorBelief, surplus: Array, counted: Float[Array, "arms rows"], recounts: Array
+    ) -> PosteriorBelief:
+        """Where a signal is mostly not recorded, it is taken to be what its node has beyond its inputs."""
+        rows = belief.rows
+        arms = self.task.n_arms
+        b, weight = rows.signals()
+        lacking = jnp.isnan(rows.z) & (counted > 0)
+        inferred = sum_along_rows(as_float(lacking)) > sum_along_rows(weight * counted)
+        lacking &= inferred[:, None]
+        guess = belief.tally.posterior()[0][:, None]
+        if self._can_infer:
+            guess += jnp.where(jnp.isnan(rows.y), 0, surplus)[:arms] / jnp.where(lacking, rows.exposure, 1)
+        b = jnp.where(lacking, guess, b)
+        weight = jnp.where(lacking, observation_weight(rows.exposure), weight) * counted
+        tally = belief.tally.recounted(b, weight, only=recounts | inferred)
+        return replace(belief, tally=tally, law_summary=self.laws.summarise(b, weight), inferred=inferred)
+
+    def _with_payoffs(
+        self, belief: PosteriorBelief, before: Replay, after: Replay, counted: Float[Array, " rows"], blocks: Blocks
+    ) -> PosteriorBelief:
+        assert belief.payoffs is not None
+        task = self.task
+        rows = belief.rows
+        is_seen = ~jnp.isnan(rows.y) & rows.filled
+        y = jnp.where(is_seen, rows.y, after.y)[: task.n_nodes]
+        y = y - task.wiring.drive(_without_gaps(rows, belief.tally).z)[: task.n_nodes] if task.wiring.inside else y
+        from_nodes = jnp.where(is_seen.any(0) & (not task.wiring.payoff_node), task.payoff.total(y), jnp.nan)
+        earned = jnp.where(jnp.isnan(rows.payoff), from_nodes, rows.payoff)
+        weight = jnp.where(jnp.isfinite(earned), counted, 0)
+        earned = jnp.where(weight > 0, earned, 0)
+
+        def targets(seen: Replay) -> Targets:
+            is_solved = jnp.isfinite(seen.total + seen.usual) & (weight > 0)
+            return Targets(*(task.sign * jnp.where(is_solved, part, earned) for part in (earned, seen.total, seen.usual)))
+
+        size = belief.fit.columns.unit[:, None]
+        residuals = jnp.where(is_seen & jnp.isfinite(after.y), rows.y - after.y, 0) / size
+        x = task.wiring.choice(rows.exposure.T).T
+        payoffs, correction = refit_payoffs(
+            belief.payoffs,
+            Features(task),
+            x,
+            targets(before),
+            targets(after),
+            residuals,
+            weight,
+            rows.novelty,
+            blocks,
+            is_seen.any(),
+            not task.payoff.seeks_mean,
+        )
+        return replace(belief, payoffs=payoffs, correction=correction)
 
     def _residuals(
         self, belief: PosteriorBelief, row: Rows, b: Float[Array, " arms"], weight: Float[Array, " arms"]
     ) -> tuple[Float[Array, " channels"], Bool[Array, " channels"]]:
         """The standardised residual of each arm, then of each node."""
         mean, error, variance = belief.tally.posterior()
-        fit = belief.fit
-        evidence = self._evidence(row, belief.tally)
-        found = denoise(self.graph.mean(fit), fit.noise, evidence, jnp.ones_like(row.y))
-        # A fit on few rounds is less sure of its weights than its residuals suggest.
-        spread = (found.inherited[:, 0] + fit.noise.total) * (1 + 10 / (belief.rounds_fitted + 1))
-        residual = jnp.concatenate([(b - mean) / jnp.sqrt(variance + error), found.residual[:, 0] / jnp.sqrt(spread)])
-        follows_equation = ~jnp.isnan(row.y[:, 0]) & (evidence.gate[:, 0] > 0)
-        seen = jnp.concatenate([weight > 0.5, follows_equation]) & jnp.isfinite(residual) & row.filled[0]
+        nothing = Replay(jnp.full_like(row.y, jnp.nan), row.payoff, row.payoff)
+        rounds = self._rounds(replace(belief, rows=row), nothing, jnp.ones_like(row.y))
+        selection = belief.fit.selection
+        table = jnp.concatenate([rounds.y, rounds.inputs])
+        columns = jnp.pad(belief.fit.columns(self.graph.shapes, table, rounds.unrecorded)[..., 0], ((0, 0), (0, 1)))
+        gap = (rounds.y - rounds.direct)[:, 0] - (columns * selection.weight).sum(1)
+        doubt = (columns[:, None] * selection.covariance * columns[..., None]).sum((1, 2))
+        spread = jnp.maximum(selection.variance, belief.fit.noise) / rounds.weight[:, 0] + doubt
+        residual = jnp.concatenate([(b - mean) / jnp.sqrt(variance + error), gap / jnp.sqrt(spread)])
+        has_parents = ~(self.graph.mean(belief.fit).adjacency & jnp.isnan(row.y[:, 0])).any(1)
+        seen = jnp.concatenate([weight > 0.5, (rounds.weight[:, 0] > 0) & has_parents])
+        seen &= jnp.isfinite(residual) & row.filled[0]
         return jnp.where(seen, residual, 0), seen
 
     def _restart(
@@ -315,14 +376,26 @@ class Posterior(ScheduledLearner):
         """
         arms = changed[: self.task.n_arms].any() | (changed.any() & ~seen[: self.task.n_arms])
         nodes = changed[self.task.n_arms :]
-        tally, clock = belief.tally, belief.clock
         return replace(
             belief,
             since=jnp.where(jnp.concatenate([arms, nodes]), now, belief.since),
-            tally=replace(tally, count=jnp.where(arms, 0, tally.count)),
-            rounds_fitted=jnp.where(nodes, 0, belief.rounds_fitted),
-            clock=either(changed.any(), replace(clock, age=jnp.int32(1)), clock),
+            tally=replace(belief.tally, count=jnp.where(arms, 0, belief.tally.count)),
+            clock=either(changed.any(), replace(belief.clock, age=jnp.int32(1)), belief.clock),
         )
+
+
+def _without_gaps(rows: Rows, tally: Tally) -> Rows:
+    """With its mean in place of each missing signal, and of each missing value of an earlier round."""
+    mean, _, variance = tally.posterior()
+    usual = rows.exposure * mean[:, None]
+    # The noise on z would otherwise be both in a node's residual and in its regressors.
+    shrinkage = (tally.noise(variance) / variance)[:, None] * (jnp.abs(rows.exposure) >= 1)
+    z = jnp.where(jnp.isnan(rows.z), usual, rows.z + shrinkage * (usual - rows.z))
+    if rows.past is None:
+        return replace(rows, z=z)
+    is_known = ~jnp.isnan(rows.past) & rows.filled
+    usual = jnp.where(is_known, rows.past, 0).sum(2, keepdims=True) / jnp.maximum(is_known.sum(2, keepdims=True), 1)
+    return replace(rows, z=z, past=jnp.where(is_known, rows.past, usual))
 
 
 def _room_for_terms(task: Task) -> int:

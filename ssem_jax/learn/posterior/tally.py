@@ -1,83 +1,100 @@
 """What is counted of each arm's signal, and the posterior over its mean and variance."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ssem_jax.learn.posterior.bounded import PerArm, sharpened
+from ssem_jax.control.arrays import sum_along_rows
 from ssem_jax.record import Record
 
-POOLED_ROUNDS = 3.0  # what the other arms' variance counts for, in rounds
+PerArm = Float[Array, " arms"]
+
+_PB = 0.6
+_PP = 0.1
+POOLED_ROUNDS = 3.0  # what the other arms' spread counts for: a normal law's kurtosis
 
 
 class Tally(Record):
-    """Running moments of each arm's signal, and of `z` on arms that emit nothing, which is pure noise."""
+    """Running moments of each arm's signal, and of `z` on arms that emit nothing, which is pure noise.
+
+    Attributes:
+        lean, reach: the third and the fourth moment about the arms' means, over the second, of all arms together. Where
+            rare values make up the variance, these are the size of such a value and its square.
+    """
 
     count: PerArm
     mean: PerArm
     variance: PerArm
     silent_count: Float[Array, ""]
     silent_variance: Float[Array, ""]
-    low: PerArm  # the extremes of the counted rounds; infinite where they are not known
-    high: PerArm
+    lean: Float[Array, ""]
+    reach: Float[Array, ""]
 
     @staticmethod
     def empty(n_arms: int) -> "Tally":
-        zeros = jnp.zeros(n_arms)
-        return Tally(zeros, zeros, zeros, jnp.zeros(()), jnp.zeros(()), zeros, zeros)
+        return Tally(*[jnp.zeros(n_arms)] * 3, *[jnp.zeros(())] * 4)
 
     def add(self, b: PerArm, weight: PerArm, silent: PerArm) -> "Tally":
         """`silent` is NaN where an arm emitted or was not seen."""
         count = self.count + weight
-        rate, gap = weight / jnp.maximum(count, 1e-9), jnp.where(weight > 0, b - self.mean, 0)
-        observed = ~jnp.isnan(silent)
-        silent_count = self.silent_count + observed.sum()
-        excess = jnp.where(observed, silent**2 - self.silent_variance, 0).sum()
-        return Tally(
-            count,
-            self.mean + rate * gap,
-            self.variance + rate * ((1 - rate) * gap**2 - self.variance),
-            silent_count,
-            self.silent_variance + excess / jnp.maximum(silent_count, 1),
-            jnp.where((self.count == 0) | ((weight > 0) & (b < self.low)), b, self.low),
-            jnp.where((self.count == 0) | ((weight > 0) & (b > self.high)), b, self.high),
+        rate = weight / jnp.maximum(count, 1e-9)
+        gap = jnp.where(weight > 0, b - self.mean, 0)
+        is_silent = ~jnp.isnan(silent)
+        silent_count = self.silent_count + is_silent.sum()
+        excess = jnp.where(is_silent, silent**2 - self.silent_variance, 0).sum()
+        return replace(
+            self,
+            count=count,
+            mean=self.mean + rate * gap,
+            variance=self.variance + rate * ((1 - rate) * gap**2 - self.variance),
+            silent_count=silent_count,
+            silent_variance=self.silent_variance + excess / jnp.maximum(silent_count, 1),
         )
 
     def recounted(
-        self, b: Float[Array, "arms rows"], weight: Float[Array, "arms rows"], only: Array | bool = True
+        self, b: Float[Array, "arms rows"], weight: Float[Array, "arms rows"], only: Bool[Array, "*arms"] | bool = True
     ) -> "Tally":
-        """From rounds that fade, or that are inferred anew. An extreme would not follow them, so none is kept."""
-        count = weight.sum(1)
-        share = weight / jnp.maximum(count, 1e-9)[:, None]
-        mean = (share * b).sum(1)
-        variance, unknown = (share * (b - mean[:, None]) ** 2).sum(1), jnp.full_like(mean, jnp.inf)
-        new = {"count": count, "mean": mean, "variance": variance, "low": -unknown, "high": unknown}
-        return replace(self, **{name: jnp.where(only, part, getattr(self, name)) for name, part in new.items()})
+        """With the tails of the stored rounds, and with their moments too for the arms that `only` marks."""
+        count = sum_along_rows(weight)
+        rounds = jnp.maximum(count, 1e-9)
+        mean = sum_along_rows(weight * b) / rounds
+        gap = b - mean[:, None]
+        second, third, fourth = sum_along_rows(jnp.stack([weight * gap**power for power in (2, 3, 4)]))
+        spread = jnp.where(second.sum() > 0, second.sum(), 1)
+        return replace(
+            self,
+            count=jnp.where(only, count, self.count),
+            mean=jnp.where(only, mean, self.mean),
+            variance=jnp.where(only, second / rounds, self.variance),
+            lean=third.sum() / spread,
+            reach=fourth.sum() / spread,
+        )
 
-    @partial(jax.jit, static_argnames="using_ends")  # a round asks for it several times, and so traces it once
-    def posterior(self, *, using_ends: bool = False) -> tuple[PerArm, PerArm, PerArm]:
-        """Each arm's mean, that mean's variance, and the signal's variance. Arms are pooled, by empirical Bayes."""
-        mean, share = self.mean, jnp.ones_like(self.mean)
-        if using_ends:
-            mean, share = sharpened(self.count, self.mean, self.variance, self.low, self.high)
+    @jax.jit  # a round asks for it several times, and so traces it once
+    def posterior(self) -> tuple[PerArm, PerArm, PerArm]:
+        """Each arm's mean, that mean's variance, and the signal's variance.
+
+        Arms are pooled by empirical Bayes (Efron and Morris, 1975). Each is credited with one value that it has yet to
+        show, as far out as the tails of all arms reach. For clicks, that is Laplace's rule of succession.
+        """
         known = jnp.minimum(self.count, 1)
-        n_known = jnp.maximum(known.sum(), 1e-9)
-        centre = (known * mean).sum() / n_known
-        between = (known * (mean - centre) ** 2).sum() / n_known
-        scale = jnp.where(between + centre**2 > 0, between + centre**2, 1)
         freedom = jnp.maximum(self.count - 1, 0)
-        say = jnp.minimum(freedom, 4)
+        say = jnp.minimum(freedom, POOLED_ROUNDS)
         unbiased = self.variance * self.count / jnp.maximum(freedom, 0.5)
-        pooled = ((say * unbiased).sum() + between + 0.01 * scale) / (say.sum() + 1)
-        variance = (self.count * self.variance + POOLED_ROUNDS * pooled) / (freedom + POOLED_ROUNDS)
-        # Part of the spread of the means is only their own error.
-        error = (known * share * variance / jnp.maximum(self.count, 1)).sum() / n_known
-        prior = jnp.maximum(between - error, between / 3) + pooled / 32 + scale / (1 + n_known) ** 3
-        pull = prior * self.count / (prior * self.count + share * variance)
-        return centre + pull * (mean - centre), (1 - pull) * prior, variance
+        arms, total, says, within = jnp.stack([known, known * self.mean, say, say * unbiased]).sum(1)
+        arms = jnp.maximum(arms, 1e-9)
+        centre = total / arms
+        between = (known * (self.mean - centre) ** 2).sum() / arms
+        pooled = (within + between) / (says + 1)
+        pooled = jnp.where(pooled > 0, pooled, jnp.where(centre == 0, 1, centre**2) / (says + 1))  # all are alike
+        unseen = jnp.maximum(POOLED_ROUNDS * pooled, self.reach)
+        variance = (self.count * self.variance + unseen) / (freedom + POOLED_ROUNDS)
+        prior = _PB * between + _PP * pooled
+        pull = prior * self.count / (prior * self.count + variance)
+        mean = centre + pull * (self.mean - centre) + self.lean / (self.count + POOLED_ROUNDS)
+        return mean, prior * variance / (prior * self.count + variance), variance
 
     def noise(self, variance: PerArm) -> PerArm:
         """The part of each arm's `variance` that is noise on `z`."""
