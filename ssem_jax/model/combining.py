@@ -7,7 +7,6 @@ are curves of that pool. Outer terms and all others are added to the node.
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from ssem_jax.errors import InputError, unknown
 
 SUMMED, MAXIMISED, OUTER, ADDED = range(4)  # in the order of solving
-SPARE_ROWS = 2  # for the solver: an edge of several terms, and the pool
 
 Roles = Int[Array, " terms"]
 Curve = Mapping[str, Any]
@@ -68,33 +66,3 @@ def pools(
     largest = jax.ops.segment_max(jnp.where((role == MAXIMISED)[column], edges, -jnp.inf), target, n_nodes)
     summed = jax.ops.segment_sum(jnp.where((role == SUMMED)[column], values, 0), target, n_nodes)
     return jnp.where(largest == -jnp.inf, summed, largest)
-
-
-class Steps(eqx.Module):
-    """What substitution does at each term, on a table of the sources' rows and then `SPARE_ROWS`."""
-
-    reads: Int[Array, "*terms"]
-    other: Int[Array, "*terms"]  # the row that multiplies the term, or that holds the rest of its edge
-    multiplies: Bool[Array, "*terms"]
-    completes: Bool[Array, "*terms"]
-    writes: Int[Array, "*terms"]
-    opens: Bool[Array, "*terms"]  # what the written row held does not count
-    maximises: Bool[Array, "*terms"]
-
-    @staticmethod
-    def of(source: Roles, target: Roles, role: Roles, partner: Roles, n_sources: int) -> "Steps":
-        edge_row, pool_row = n_sources, n_sources + 1
-        first = opens(source, target, role)
-        last, maximised = jnp.roll(first, -1), role == MAXIMISED
-        stretch = opens(target, jnp.minimum(role, OUTER))
-        edges_so_far = jnp.cumsum(first, dtype=jnp.int32)
-        in_first_edge = edges_so_far == jax.lax.cummax(jnp.where(stretch, edges_so_far, 0))
-        return Steps(
-            reads=jnp.where(role == OUTER, pool_row, source),
-            other=jnp.where(partner >= 0, partner, edge_row),
-            multiplies=partner >= 0,
-            completes=maximised & last & ~first,
-            writes=jnp.where(role >= OUTER, target, jnp.where(maximised & ~last, edge_row, pool_row)),
-            opens=jnp.where(maximised, jnp.where(last, in_first_edge, first), stretch),
-            maximises=maximised & last,
-        )

@@ -246,17 +246,18 @@ def arrange(
     shapes: tuple[Shape, ...],
     *,
     cyclic: bool | None = None,
+    room: int | None = None,
 ) -> tuple[Graph, Int[Array, " terms"]]:
-    """Put terms in solving order. Also returns where each came from."""
+    """Put terms in solving order, and keep the first `room`. Also returns where each came from."""
     terms, live = jax.tree.map(namespace(terms, live).asarray, (terms, live))
-    ordered, order, count, loop = jax.tree.map(as_array, _solving_order(terms, live, len(intercept)))
+    ordered, order, count, loop = jax.tree.map(as_array, _solving_order(terms, live, len(intercept), room))
     if cyclic is None:
         cyclic = is_traced(loop) or bool(np.max(np.asarray(loop)) >= 0)
     return Graph(ordered, count, intercept, loop, shapes, cyclic), order
 
 
 def _solving_order(
-    terms: Terms, live: Bool[Array, " terms"], n_nodes: int
+    terms: Terms, live: Bool[Array, " terms"], n_nodes: int, room: int | None
 ) -> tuple[Terms, Int[Array, " terms"], Int[Array, ""], Int[Array, " nodes"]]:
     xp, reach = namespace(terms, live), ancestors(adjacency(terms, live, n_nodes))
     # A node has more ancestors, itself included, than any parent outside its own loop.
@@ -264,7 +265,7 @@ def _solving_order(
     loop = xp.where(xp.diagonal(reach), xp.argmax(reach & reach.T, 1), -1).astype(np.int32)
     rank = xp.where(live, (depth * (n_nodes + 1) + loop)[terms.target], (n_nodes + 2) ** 2)
     within = () if terms.role is None else (terms.role * 2**20 + terms.source,)
-    order = xp.lexsort((*within, terms.target, rank)).astype(np.int32)
+    order = xp.lexsort((*within, terms.target, rank))[:room].astype(np.int32)
     return terms[order] if xp is np else terms.take(order), order, live.sum(dtype=np.int32), loop
 
 

@@ -22,7 +22,7 @@ _SWAPS = 10
 _HORIZON = 2000.0  # the rounds to come are taken to be this many, or as many as have passed
 _SOFTENING = 1.6  # in deviations of an arm's part in a gap
 _BEYOND_GAP = 1.2
-_OPTIMISM = 1.5
+_OPTIMISM = 2.0
 
 
 class Plan(Record):
@@ -32,6 +32,7 @@ class Plan(Record):
     value: Float[Array, " sets"]
     slopes: Float[Array, "sets arms"]
     centre: Float[Array, " arms"]
+    features: Float[Array, "sets features"] | None
 
 
 class InformationState(Record):
@@ -64,12 +65,13 @@ class Information(PlanningPolicy):
 
     def screen(self, key: PRNGKeyArray, situation: Situation) -> Score:
         expected = self.score(key, situation.rough)
-        return lambda x: expected(x) + self._optimism(situation, x)
+        return lambda x: expected(x) + self._optimism(situation, situation.features(x))
 
     def init(self, key: PRNGKeyArray, situation: Situation) -> InformationState:
         arms = situation.limits.n_arms
         x = situation.limits.nothing(LEADERS + situation.search.width + min(arms, _SWAPS))
-        plan = Plan(x, jnp.zeros(len(x)), jnp.zeros(x.shape), jnp.zeros(arms))
+        features = None if situation.correction is None else jnp.zeros((len(x), len(situation.correction.weights)))
+        plan = Plan(x, jnp.zeros(len(x)), jnp.zeros(x.shape), jnp.zeros(arms), features)
         return InformationState(plan, x[:LEADERS], jnp.bool(False), jnp.zeros(arms, bool))
 
     def needs_plan(self, state: InformationState, situation: Situation) -> Bool[Array, ""]:
@@ -92,10 +94,10 @@ class Information(PlanningPolicy):
     def update(self, state: InformationState, info: Info) -> InformationState:
         return replace(super().update(state, info), current=state.current & ~info.refitted & ~info.changed)
 
-    def _optimism(self, situation: Situation, x: Sets) -> Float[Array, " sets"] | float:
-        if situation.correction is None:
+    def _optimism(self, situation: Situation, features: Array | None) -> Float[Array, " sets"] | float:
+        if situation.correction is None or features is None:
             return 0.0
-        variance = situation.correction.variance(situation.features(x))
+        variance = situation.correction.variance(features)
         return _OPTIMISM * jnp.sqrt(jnp.minimum(self.spread, 1) * variance)
 
     def _plan(self, key: PRNGKeyArray, situation: Situation, leaders: Sets) -> Plan:
@@ -114,10 +116,12 @@ class Information(PlanningPolicy):
         # The points' error would lend a slope to arms that play no part.
         plays = (observed(situation, x) > 0) | model.wiring.removing
         slopes = jnp.nan_to_num(plays * slopes / jnp.sqrt(model.signals.variance), posinf=0, neginf=0)
+        features = None
         if (correction := situation.correction) is not None:
-            value = correction.value(situation.features(x), value)
+            features = situation.features(x)
+            value = correction.value(features, value)
             slopes *= 1 - correction.doubt
-        return Plan(x, value, slopes, situation.learner.means(situation.belief)[0])
+        return Plan(x, value, slopes, situation.learner.means(situation.belief)[0], features)
 
     def _choice(self, key: PRNGKeyArray, plan: Plan, situation: Situation) -> Decision:
         """By each set's value, its arms' bonuses, and the doubt that is left of the set itself."""
@@ -132,7 +136,7 @@ class Information(PlanningPolicy):
         part = jnp.sqrt(by_arm[rival, jnp.arange(len(counts))])
         bonus = _SOFTENING * part * jnp.log1p(horizon * saving[rival] * part / (counts + 1) / _SOFTENING)
         index = value + (observed(situation, plan.x) * jnp.minimum(bonus, gap[rival] + _BEYOND_GAP * part)).sum(1)
-        index += self._optimism(situation, plan.x)
+        index += self._optimism(situation, plan.features)
         return Decision(plan.x[jnp.argmax(index)], index.max(), index.max() > -jnp.inf)
 
 

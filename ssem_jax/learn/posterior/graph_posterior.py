@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import along_rows, at, matmul, sum_along_rows
-from ssem_jax.control.loops import fori_loop
+from ssem_jax.control.arrays import IN_RANGE, along_rows, at, matmul, sum_along_rows
+from ssem_jax.control.loops import fori_loop, when
 from ssem_jax.learn.posterior.columns import MEMBERS, PROPOSALS, Columns, Layout
 from ssem_jax.learn.posterior.dictionary import Atoms, Dictionary
 from ssem_jax.learn.posterior.memory import Blocks
-from ssem_jax.learn.posterior.pools import CURVES, fit_pool
+from ssem_jax.learn.posterior.pools import CURVES, Pool, fit_pool
 from ssem_jax.learn.posterior.prior import CERTAIN, UNLIKELY, Prior
 from ssem_jax.learn.posterior.selection import Candidates, Selection, select
 from ssem_jax.model import Graph
@@ -115,7 +115,7 @@ class GraphPosterior(eqx.Module):
         return replace(self.mean(fit), terms=moved, intercept=edges.intercept + intercept)
 
     def step(
-        self, key: PRNGKeyArray, fit: GraphFit, rounds: Rounds, blocks: Blocks, rare: Int[Array, " few"], is_untried: Array
+        self, key: PRNGKeyArray, fit: GraphFit, rounds: Rounds, blocks: Blocks, rare: Int[Array, " few"], is_untried: Array, seeks_pools: Array
     ) -> tuple[GraphFit, PerRow]:
         """Also returns what each node has beyond its inputs and its known signal."""
         layout = self.layout
@@ -140,10 +140,16 @@ class GraphPosterior(eqx.Module):
         columns = Columns.of_atoms(layout, self.dictionary, atoms, chosen, size[:nodes], self.prior.sign)
         if not layout.additive:
             members, is_member = self._members(fit, promise.max((0, 3)))
-            u = at(jnp.take(table, rare, 1) / size[:, None], members) * is_member[..., None]
-            known = self.prior.offset[:, None] > 0
-            own = (jnp.take(target, rare, 1) - known * fit.graph.intercept[:, None]) / size[:nodes, None]
-            pool = jax.vmap(fit_pool)(u, own, jnp.take(rounds.weight, rare, 1))
+
+            def pooled(_: Pool) -> Pool:
+                offset = jnp.where(self.prior.offset > 0, fit.graph.intercept, 0)[:, None]
+                few = jnp.concatenate([table / size[:, None], (target - offset) / size[:nodes, None], rounds.weight])
+                few = few.at[:, rare].get(**IN_RANGE)
+                u = at(few, members) * is_member[..., None]
+                return jax.vmap(fit_pool)(u, few[-2 * nodes : -nodes], few[-nodes:])
+
+            has_pool = fit.selection.held[:, layout.n_terms - len(CURVES) : layout.n_terms].any()
+            pool = when(seeks_pools | has_pool, pooled, Pool(jnp.zeros(members.shape), jnp.zeros(nodes, bool)))
             columns = columns.with_interactions(self.shapes, members, is_member, pool, size)
 
         shock = _shock(survey.residuals, count)
@@ -165,14 +171,13 @@ class GraphPosterior(eqx.Module):
         selection = selection._replace(variance=selection.variance * size[:nodes] ** 2)
 
         terms, live, intercept = columns.as_terms(selection.weight, selection.held)
-        graph, origin = arrange(terms, live, intercept, self.shapes, cyclic=True)
-        graph = graph.with_room(len(fit.origin))
+        graph, origin = arrange(terms, live, intercept, self.shapes, cyclic=True, room=len(fit.origin))
         edges = Edges(graph.terms, graph.count, intercept, graph.loop)
         # The signals' mean was fitted with the new edges, and their spread is what the last edges left.
         on = rounds.unrecorded * (rounds.weight > 0)
         shift = selection.weight[:, -2] * size[:nodes] - sum_along_rows(residual * on) / (sum_along_rows(on**2) + 1e-9)
         surplus = residual + shift[:, None] * rounds.unrecorded
-        return GraphFit(edges, noise, chosen, columns, selection, origin[: len(fit.origin)]), surplus
+        return GraphFit(edges, noise, chosen, columns, selection, origin), surplus
 
     def _survey(self, fit: GraphFit, atoms: Atoms, rounds: Rounds) -> tuple[PerRow, Survey]:
         """The last graph's residuals, and their products with every atom."""
@@ -187,13 +192,12 @@ class GraphPosterior(eqx.Module):
 
         sources = table[: len(atoms.norm)]
         features = self.dictionary.features(atoms, sources)
-        per_node = jnp.stack([weight * residual, weight * fitted, weight])
+        per_node = jnp.stack([weight * residual, weight * fitted])
         products = jnp.einsum("knr,sar->knsa", per_node, features, precision="highest")
-        squares = jnp.einsum("nr,sar->nsa", weight, features**2, precision="highest")
         rooted = jnp.sqrt(weight) * residual
         shared = weight.mean(0) * features
-        lines = sum_along_rows(jnp.stack([shared * features, shared * features[:, :1], shared]))
-        return residual, Survey(products.at[2].set(squares), lines, matmul(rooted, rooted.T), passed)
+        lines = sum_along_rows(jnp.stack([shared * features, shared * features[:, :1]]))
+        return residual, Survey(products, lines, matmul(rooted, rooted.T), passed)
 
     def _chosen(self, fit: GraphFit, promise: Array) -> tuple[Array, Array]:
         """The atoms that are held, then the most promising others: at most a whole edge and a bend at each source."""
@@ -277,10 +281,11 @@ def _passed_on(survey: Survey, adjacency: Bool[Array, "nodes nodes"]) -> Float[A
 
 def _promise(survey: Survey, count: Float[Array, " nodes"]) -> Float[Array, "2 nodes sources atoms"]:
     """Roughly the log evidence that each atom would gain: beside the node's fit, and as a bend of its source's edge."""
-    with_residual, with_fit, squares = survey.products
+    with_residual, with_fit = survey.products
+    own, with_first = survey.lines
+    squares = own * (count / (count.mean() + 1e-30))[:, None, None]
     variance = (jnp.diag(survey.residuals) / (count + 1) + 1e-30)[:, None, None]
-    unexplained = squares - with_fit**2 / (survey.passed[2] + 1e-30)[:, None, None]
-    own, with_first, _ = survey.lines
+    unexplained = jnp.abs(squares - with_fit**2 / (survey.passed[2] + 1e-30)[:, None, None])
     slope = with_first / (own[:, :1] + 1e-30)
     bent = with_residual - slope * with_residual[..., :1]
     bend = squares * (1 - slope * with_first / (own + 1e-30))

@@ -20,7 +20,7 @@ from ssem_jax.learn.posterior.memory import Blocks, Rows, as_row, by_rarity, kno
 from ssem_jax.learn.posterior.payoffs import PayoffFit, Targets, refit_payoffs
 from ssem_jax.learn.posterior.prior import make_prior
 from ssem_jax.learn.posterior.replay import Replay, replay
-from ssem_jax.learn.posterior.tally import Tally
+from ssem_jax.learn.posterior.tally import ArmEstimate, Tally
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.wiring import observation_weight
@@ -30,12 +30,13 @@ from ssem_jax.protocols.learner import CorrectingLearner, Due, ScheduledLearner,
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 
-_REFITS_PER_DOUBLING = 6.0
+_REFITS_PER_DOUBLING = 4.0
 _FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits; a power of two
 _BURN_IN = 8  # steps of a chain that starts on many rounds at once
 _POOL_ROUNDS = 128
 _SETTLED_ROUNDS = 20  # an arm or node is watched for change once it has this many rounds
 _EARLY = 0.0
+_SEEK = 2.0
 
 
 class Clock(Record):
@@ -49,6 +50,7 @@ class PosteriorBelief(Record):
     rows: Rows
     by_worth: Int[Array, " rows"]  # as of the last refit; a full memory gives up the last
     tally: Tally
+    estimate: ArmEstimate
     law_summary: Any
     fit: GraphFit
     payoffs: PayoffFit | None
@@ -107,6 +109,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
             rows=rows,
             by_worth=jnp.zeros(self.memory, jnp.int32),
             tally=Tally.empty(task.n_arms),
+            estimate=ArmEstimate(*[jnp.zeros(task.n_arms), jnp.ones(task.n_arms)][::1], jnp.ones(task.n_arms), jnp.zeros(task.n_arms)),
             law_summary=zeros_like_result(lambda: self.laws.summarise(rows.z, rows.exposure)),
             fit=self.graph.init(),
             payoffs=payoffs,
@@ -154,10 +157,12 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         if correction is not None:
             correction = correction.narrowed(present * Features(task)(feedback.x[None])[0])
         now = jnp.maximum(clock.now + present, row.born[0] + 1)
+        tally = belief.tally.add(b, jnp.where(row.born >= belief.since[: task.n_arms], weight, 0), silent)
         stored = replace(
             belief,
             rows=remember(belief.rows, row, self._next_place(belief)),
-            tally=belief.tally.add(b, jnp.where(row.born >= belief.since[: task.n_arms], weight, 0), silent),
+            tally=tally,
+            estimate=tally.estimate(),
             correction=correction,
             clock=Clock(now, clock.age + present, clock.observed + present, clock.fitted),
             recent=recent,
@@ -183,15 +188,16 @@ class Posterior(ScheduledLearner, CorrectingLearner):
             counted *= task.drift.weight(clock.now - 1 - rows.born)
         by_worth = by_rarity(rows, as_float(counted.min(0) > 0))
         blocks = Blocks(rows.filled)
+        seeks_pools = (clock.observed >= 6) & ((jax.lax.population_count(clock.observed) <= _SEEK) | (clock.fitted == clock.observed) | (clock.fitted == 0))
         is_untried = task.wiring.drive(as_float((belief.tally.count == 0) & task.limits.open_arms())) != 0
         recounts = self._fades | is_slip.any() | (clock.observed <= self.memory)
         steps = jnp.where((clock.fitted == 0) & (clock.observed > 1), _BURN_IN, 1 + (clock.age <= _EARLY)).astype(jnp.int32)
 
         def changing(belief: PosteriorBelief) -> tuple[Any, ...]:
-            return belief.tally, belief.law_summary, belief.fit, belief.inferred
+            return belief.tally, belief.estimate, belief.law_summary, belief.fit, belief.inferred
 
         def replayed(belief: PosteriorBelief) -> Replay:
-            return replay(self.model(belief), _without_gaps(rows, belief.tally), blocks)
+            return replay(self.model(belief), _without_gaps(rows, belief.estimate), blocks)
 
         def step(index: Array, carry: tuple[Any, Replay, Replay]) -> tuple[Any, Replay, Replay]:
             now = eqx.tree_at(changing, belief, carry[0])
@@ -200,7 +206,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
             def learn(_: Any) -> tuple[Any, ...]:
                 rounds = self._rounds(now, seen, counted[task.n_arms :])
                 fit, surplus = self.graph.step(
-                    jax.random.fold_in(key, index), now.fit, rounds, blocks, by_worth[:_POOL_ROUNDS], is_untried
+                    jax.random.fold_in(key, index), now.fit, rounds, blocks, by_worth[:_POOL_ROUNDS], is_untried, seeks_pools
                 )
                 return changing(self._with_laws(replace(now, fit=fit), surplus, counted[: task.n_arms], recounts))
 
@@ -216,7 +222,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
 
     def model(self, belief: PosteriorBelief) -> Model:
         """The posterior mean of the weights and signals, on the terms that were sampled last."""
-        return self._model(belief, None, jnp.zeros((MOVES, self.task.n_arms)))
+        return self._model(belief, None, None)
 
     def draw(self, key: PRNGKeyArray, belief: PosteriorBelief, spread: Any = 1.0) -> Model:
         """Weights and laws are drawn on the terms that were sampled last. `refit` samples the terms again."""
@@ -229,7 +235,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         return belief.tally.count
 
     def means(self, belief: PosteriorBelief) -> tuple[Float[Array, " arms"], Float[Array, " arms"]]:
-        return belief.tally.posterior()[:2]
+        return belief.estimate.mean, belief.estimate.error
 
     def unset_counts(self, belief: PosteriorBelief) -> Float[Array, " nodes"] | None:
         return belief.unset
@@ -263,7 +269,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
     def _model(self, belief: PosteriorBelief, on_weights: Array | None, on_laws: Float[Array, "moves arms"]) -> Model:
         """The posterior mean, with the weights and each arm's law moved by so many deviations."""
         graph = self.graph.mean(belief.fit) if on_weights is None else self.graph.moved(belief.fit, on_weights)
-        laws = self.laws.moved(belief.tally, belief.law_summary, on_laws)
+        laws = self.laws.moved(belief.estimate, belief.tally.count, belief.law_summary, on_laws)
         noise = belief.fit.noise
         deviation = jnp.where(noise > 0, jnp.sqrt(jnp.where(noise > 0, noise, 1)), 0)
         return Model(graph, laws, noise=deviation, wiring=self.task.wiring, payoff=self.task.payoff)
@@ -271,7 +277,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
     def _rounds(self, belief: PosteriorBelief, seen: Replay, counted: Float[Array, "nodes rows"]) -> Rounds:
         wiring = self.task.wiring
         rows = belief.rows
-        known = _without_gaps(rows, belief.tally)
+        known = _without_gaps(rows, belief.estimate)
         gate = wiring.gate(rows.exposure)
         gate = jnp.ones_like(rows.y) if gate is None else gate
         direct = wiring.drive(known.z) + gate * rows.context
@@ -280,7 +286,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         inputs = wiring.inputs(known.z, known.past, own_signals=self.graph.layout.reads_signals)
         # A signal that was not recorded is noise to its node. A closed node says nothing of its own equation.
         is_missing = jnp.isnan(rows.z)
-        hidden = jnp.abs(wiring.drive(is_missing * rows.exposure**2 * belief.tally.posterior()[2][:, None]))
+        hidden = jnp.abs(wiring.drive(is_missing * rows.exposure**2 * belief.estimate.variance[:, None]))
         noise = belief.fit.selection.variance[:, None]
         weight = counted * is_seen * gate * jnp.where(noise > 0, noise / (noise + hidden + 1e-30), 1)
         unrecorded = jnp.zeros_like(y)
@@ -300,13 +306,13 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         lacking = jnp.isnan(rows.z) & (counted > 0)
         inferred = sum_along_rows(as_float(lacking)) > sum_along_rows(weight * counted)
         lacking &= inferred[:, None]
-        guess = belief.tally.posterior()[0][:, None]
+        guess = belief.estimate.mean[:, None]
         if self._can_infer:
             guess += jnp.where(jnp.isnan(rows.y), 0, surplus)[:arms] / jnp.where(lacking, rows.exposure, 1)
         b = jnp.where(lacking, guess, b)
         weight = jnp.where(lacking, observation_weight(rows.exposure), weight) * counted
         tally = belief.tally.recounted(b, weight, only=recounts | inferred)
-        return replace(belief, tally=tally, law_summary=self.laws.summarise(b, weight), inferred=inferred)
+        return replace(belief, tally=tally, estimate=tally.estimate(), law_summary=self.laws.summarise(b, weight), inferred=inferred)
 
     def _with_payoffs(
         self, belief: PosteriorBelief, before: Replay, after: Replay, counted: Float[Array, " rows"], blocks: Blocks
@@ -316,7 +322,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         rows = belief.rows
         is_seen = ~jnp.isnan(rows.y) & rows.filled
         y = jnp.where(is_seen, rows.y, after.y)[: task.n_nodes]
-        y = y - task.wiring.drive(_without_gaps(rows, belief.tally).z)[: task.n_nodes] if task.wiring.inside else y
+        y = y - task.wiring.drive(_without_gaps(rows, belief.estimate).z)[: task.n_nodes] if task.wiring.inside else y
         from_nodes = jnp.where(is_seen.any(0) & (not task.wiring.payoff_node), task.payoff.total(y), jnp.nan)
         earned = jnp.where(jnp.isnan(rows.payoff), from_nodes, rows.payoff)
         weight = jnp.where(jnp.isfinite(earned), counted, 0)
@@ -348,7 +354,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         self, belief: PosteriorBelief, row: Rows, b: Float[Array, " arms"], weight: Float[Array, " arms"]
     ) -> tuple[Float[Array, " channels"], Bool[Array, " channels"]]:
         """The standardised residual of each arm, then of each node."""
-        mean, error, variance = belief.tally.posterior()
+        estimate = belief.estimate
         nothing = Replay(jnp.full_like(row.y, jnp.nan), row.payoff, row.payoff)
         rounds = self._rounds(replace(belief, rows=row), nothing, jnp.ones_like(row.y))
         selection = belief.fit.selection
@@ -357,7 +363,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         gap = (rounds.y - rounds.direct)[:, 0] - (columns * selection.weight).sum(1)
         doubt = (columns[:, None] * selection.covariance * columns[..., None]).sum((1, 2))
         spread = jnp.maximum(selection.variance, belief.fit.noise) / rounds.weight[:, 0] + doubt
-        residual = jnp.concatenate([(b - mean) / jnp.sqrt(variance + error), gap / jnp.sqrt(spread)])
+        residual = jnp.concatenate([(b - estimate.mean) / jnp.sqrt(estimate.variance + estimate.error), gap / jnp.sqrt(spread)])
         has_parents = ~(self.graph.mean(belief.fit).adjacency & jnp.isnan(row.y[:, 0])).any(1)
         seen = jnp.concatenate([weight > 0.5, (rounds.weight[:, 0] > 0) & has_parents])
         seen &= jnp.isfinite(residual) & row.filled[0]
@@ -384,12 +390,11 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         )
 
 
-def _without_gaps(rows: Rows, tally: Tally) -> Rows:
+def _without_gaps(rows: Rows, estimate: ArmEstimate) -> Rows:
     """With its mean in place of each missing signal, and of each missing value of an earlier round."""
-    mean, _, variance = tally.posterior()
-    usual = rows.exposure * mean[:, None]
+    usual = rows.exposure * estimate.mean[:, None]
     # The noise on z would otherwise be both in a node's residual and in its regressors.
-    shrinkage = (tally.noise(variance) / variance)[:, None] * (jnp.abs(rows.exposure) >= 1)
+    shrinkage = (estimate.noise / estimate.variance)[:, None] * (jnp.abs(rows.exposure) >= 1)
     z = jnp.where(jnp.isnan(rows.z), usual, rows.z + shrinkage * (usual - rows.z))
     if rows.past is None:
         return replace(rows, z=z)

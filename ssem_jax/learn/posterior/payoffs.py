@@ -21,15 +21,15 @@ ALONE, GRAPH, LAWS = range(3)
 
 _R_ALONE = 1.0
 _SOFT = 0.5
-_R_GRAPH = 0.03
-_R_LAWS = 0.03
+_R_GRAPH = 0.01
+_R_LAWS = 0.1
 _NU = 1.0
 _KEEP = 0.8
 _KEEP2 = 0.93
-_SURPRISE = 0.3
+_SURPRISE = 0.05
 _LAW_ODDS = -5.0
 _RIDGE = 0.7
-_DOUBT0 = -1.5
+_DOUBT0 = -3.0
 _NOISE0 = 0.2
 
 

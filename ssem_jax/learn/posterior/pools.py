@@ -1,64 +1,62 @@
-"""A node's pool: the weighted maximum or the weighted sum of a few sources, whichever a curve of fits better."""
+"""A node's pool: the weighted maximum of a few sources, or a curve of their weighted sum, whichever fits better."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ssem_jax.control.arrays import matmul
 from ssem_jax.control.loops import fori_loop
+from ssem_jax.learn.posterior.selection import sweep
 from ssem_jax.model.shapes import as_shape
 
+PerMember = Float[Array, " members"]
+
 CURVES = tuple(map(as_shape, ("linear", "tanh", "quadratic")))
-_STEPS = 8
-_KEPT = 12.0  # the square of the deviations from zero at which a source stays in the pool
+_STEPS = 6
+_CLEAR = 12.0  # the square of the deviations from zero at which a source stays in the pool
 
 
 class Pool(NamedTuple):
-    weight: Float[Array, " members"]  # 0 for a source that is left out
+    weight: PerMember  # 0 for a source that is left out
     is_maximum: Bool[Array, ""]
 
 
 def fit_pool(u: Float[Array, "members rows"], target: Float[Array, " rows"], weight: Float[Array, " rows"]) -> Pool:
-    """By damped Gauss-Newton steps. For a maximum they are those of Magnani and Boyd (2009). All have about unit size."""
+    """The sum by damped Gauss-Newton steps, and the maximum by those of Magnani and Boyd (2009). Sizes are about 1."""
     members = len(u)
-    size = members + len(CURVES)
+    rounds = weight.sum() + 1
+    is_member = np.arange(members + len(CURVES)) < members
 
-    def fit(is_maximum: Array) -> tuple[Array, Array]:
-        def step(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            parameters, kept, _ = found
-            pooled = parameters[:members, None] * u
-            largest = jnp.where(kept[:members, None], pooled, -jnp.inf).max(0)
-            counts = kept[:members, None] & ((pooled >= largest) | ~is_maximum)
-            pool = (counts * pooled).sum(0)
-            bent = jnp.tanh(pool)
-            line, bend, square = parameters[members:]
-            slope = line + bend * (1 - bent**2) + 2 * square * pool
-            residual = target - line * pool - bend * bent - square * pool**2
-            jacobian = jnp.concatenate([counts * u * slope, jnp.stack([pool, bent, pool**2]) * ~is_maximum])
-            rows = jnp.concatenate([jacobian, residual[None]])
-            gram = jnp.matmul(rows * weight, rows.T, precision="highest")
-            variance = gram[-1, -1] / (weight.sum() + 1) + 1e-6
-            damping = variance * np.where(np.arange(size) < members, 4.0, 30.0) + 1e-4 * jnp.diag(gram)[:-1]
-            inverse = _inverse(gram[:-1, :-1] + jnp.diag(damping))
-            parameters += (inverse * gram[-1, :-1]).sum(1)
-            # Given the curve, since the pool's scale can be traded against it.
-            is_clear = parameters**2 * jnp.diag(gram)[:-1] > _KEPT * variance
-            kept &= is_clear | (index < _STEPS // 2)
-            return jnp.where(kept | (np.arange(size) >= members), parameters, 0), kept, gram[-1, -1]
+    def step(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """A weight that has been set to zero stays there."""
+        in_maximum, in_sum, _ = found
+        may_drop = index >= _STEPS // 2
 
-        curve = jnp.where(is_maximum, np.array([1.0, 0, 0]), np.array([0.3, 0.7, 0]))
-        first = jnp.concatenate([jnp.full(members, 0.4 + 0.4 * is_maximum), curve]).astype(u.dtype)
-        parameters, _, squares = fori_loop(_STEPS, step, (first, jnp.ones(size, bool), jnp.zeros((), u.dtype)))
-        return parameters[:members], squares
+        edges = jnp.where(in_maximum[:, None] != 0, in_maximum[:, None] * u, -jnp.inf)
+        largest = edges.max(0)
+        winning = jnp.where((edges >= largest) & (edges > -jnp.inf), u, 0)
+        missed = target - jnp.where(largest > -jnp.inf, largest, 0)
+        sums = matmul(jnp.concatenate([winning * missed, winning**2, missed[None] ** 2]), weight)
+        slope, curvature, squares = jnp.split(sums, [members, 2 * members])
+        in_maximum += slope / (curvature + 1e-3)
+        in_maximum *= ~may_drop | (in_maximum**2 * curvature > _CLEAR * squares / rounds)
 
-    weights, squares = jax.vmap(fit)(jnp.array([False, True]))
-    is_maximum = ~(squares[0] < squares[1])
-    return Pool(jnp.nan_to_num(jnp.where(is_maximum, weights[1], weights[0]), posinf=0, neginf=0), is_maximum)
+        pool = (in_sum[:members, None] * u).sum(0)
+        curves = jnp.stack([curve.function(pool) for curve in CURVES])
+        line, bend, square = in_sum[members:]
+        steepness = line + bend * (1 - curves[1] ** 2) + 2 * square * pool
+        residual = target - line * curves[0] - bend * curves[1] - square * curves[2]
+        rows = jnp.concatenate([(in_sum[:members, None] != 0) * u * steepness, curves, residual[None]])
+        gram = matmul(rows * weight, rows.T)
+        variance = gram[-1, -1] / rounds + 1e-6
+        damping = variance * np.append(np.where(is_member, 4, 30), 0).astype(u.dtype) + 1e-4 * jnp.diag(gram)
+        solved = fori_loop(len(in_sum), lambda column, swept: sweep(swept, column, True), gram + jnp.diag(damping))
+        in_sum += solved[-1, :-1]
+        in_sum *= ~(may_drop & is_member) | (in_sum**2 * jnp.diag(gram)[:-1] > _CLEAR * variance)
+        return in_maximum, in_sum, ~(gram[-1, -1] < squares[0])
 
-
-def _inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    from ssem_jax.learn.posterior.selection import sweep
-
-    return -fori_loop(len(matrix), lambda index, swept: sweep(swept, index, True), matrix)
+    start = jnp.full(members, 0.8), jnp.array([0.4] * members + [0.3, 0.7, 0]), jnp.bool(False)
+    in_maximum, in_sum, is_maximum = fori_loop(_STEPS, step, start)
+    return Pool(jnp.nan_to_num(jnp.where(is_maximum, in_maximum, in_sum[:members]), posinf=0, neginf=0), is_maximum)

@@ -24,7 +24,8 @@ _NOISE_ROUNDS = 3.0  # what the prior of a node's noise counts for
 _NOISE_SHARE = 0.01  # that prior's variance, as a share of all that the node has to explain
 _ROUNDING = 1e-5  # the share of a sum of squares that float32 cannot resolve
 _MOST_LOOP_GAIN = 0.9
-_BACK = 1.0
+_BACK = 2.0
+_BONUS = 2.8
 _FLOOR = 0.0
 
 
@@ -99,7 +100,7 @@ def select(gram: Grams, rounds: Float[Array, " nodes"], prior: Candidates, last:
         matrix, rank, effects = carry
         feedback = (slope * effects.T[:, None]).sum(2)
         runs_back = ((slope != 0) & (rank > rank[:, None])[:, None]).any(2)
-        against_order = jnp.where(is_last, _BACK * UNLIKELY * runs_back, jnp.where(prior.is_interaction, -jnp.inf, 0))
+        against_order = jnp.where(is_last, _BACK * UNLIKELY * runs_back, jnp.where(prior.is_interaction, -jnp.inf, _BONUS))
 
         def flip(found: tuple[Any, ...]) -> tuple[Any, ...]:
             matrix, *_, flips = found

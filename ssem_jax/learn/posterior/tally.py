@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -14,6 +13,13 @@ PerArm = Float[Array, " arms"]
 _PB = 0.6
 _PP = 0.1
 POOLED_ROUNDS = 3.0  # what the other arms' spread counts for: a normal law's kurtosis
+
+
+class ArmEstimate(Record):
+    mean: PerArm
+    error: PerArm  # the variance of `mean`
+    variance: PerArm  # of one round's signal, as it is recorded
+    noise: PerArm  # the part of `variance` that is noise on `z`
 
 
 class Tally(Record):
@@ -72,11 +78,10 @@ class Tally(Record):
             reach=fourth.sum() / spread,
         )
 
-    @jax.jit  # a round asks for it several times, and so traces it once
-    def posterior(self) -> tuple[PerArm, PerArm, PerArm]:
-        """Each arm's mean, that mean's variance, and the signal's variance.
+    def estimate(self) -> ArmEstimate:
+        """Arms are pooled by empirical Bayes (Efron and Morris, 1975).
 
-        Arms are pooled by empirical Bayes (Efron and Morris, 1975). Each is credited with one value that it has yet to
+        Each is credited with one value that it has yet to
         show, as far out as the tails of all arms reach. For clicks, that is Laplace's rule of succession.
         """
         known = jnp.minimum(self.count, 1)
@@ -94,8 +99,5 @@ class Tally(Record):
         prior = _PB * between + _PP * pooled
         pull = prior * self.count / (prior * self.count + variance)
         mean = centre + pull * (self.mean - centre) + self.lean / (self.count + POOLED_ROUNDS)
-        return mean, prior * variance / (prior * self.count + variance), variance
-
-    def noise(self, variance: PerArm) -> PerArm:
-        """The part of each arm's `variance` that is noise on `z`."""
-        return jnp.minimum(self.silent_variance, variance / 3)
+        error = prior * variance / (prior * self.count + variance)
+        return ArmEstimate(mean, error, variance, jnp.minimum(self.silent_variance, variance / 3))
