@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssem_jax.agents.recommend import CONFIDENCE, Recommendation, recommend
+from ssem_jax.agents.recommend import Recommendation, recommend
 from ssem_jax.checks import check_types, floats, is_traced, refuse, structure
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
+from ssem_jax.policies.best_set import CONFIDENCE, MOST_CONFIDENCE
 from ssem_jax.policies.information import Information
 from ssem_jax.policies.upper_bound.policy import degree_found
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info, Taken
@@ -78,7 +79,7 @@ class ComposedAgent(CheckedAgent):
         if not is_traced(state) and not self.learner.counts(state.belief).any():
             raise InputError("there is nothing to recommend from yet: observe at least one round")
         level = floats("level", level, shape=(), least=0, most=1)
-        confidence = floats("confidence", confidence, shape=(), least=0.5, most=0.99999)
+        confidence = floats("confidence", confidence, shape=(), least=0.5, most=MOST_CONFIDENCE)
         return recommend(situation, leaders_of(state.policy, self.task.limits), level, confidence)
 
     @property
@@ -122,9 +123,7 @@ class ComposedAgent(CheckedAgent):
         def untaken(score: Score) -> Score:
             return lambda x: jnp.where(taken.has(x), jnp.nan, score(x))
 
-        x = situation.shortlist(
-            key, untaken(situation.rough.score(key, model)), leaders_of(state.policy, limits)
-        )
+        x = situation.shortlist(key, untaken(situation.rough.score(key, model)), leaders_of(state.policy, limits))
         values = legal_values(untaken(situation.score(key, model))(x), x, limits, available)
         best = Decision(x[values.argmax()], values.max(), values.max() > -jnp.inf)
         return decide(key, situation, (taken.x != 0).any(0), best)

@@ -12,18 +12,18 @@ from ssem_jax.checks import floats
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.model.signals import normal_quantile
-from ssem_jax.policies.best_set import TOLERANCE
-from ssem_jax.protocols.policy import Policy, Situation
+from ssem_jax.policies.best_set import TOLERANCE, rounds_to_see_tails
+from ssem_jax.protocols.policy import Situation
+from ssem_jax.protocols.scorer import Sets
 from ssem_jax.protocols.search import best_distinct, legal_values
 from ssem_jax.record import Record
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.search.local import LocalSearch
 
-CONFIDENCE = 0.95
-
-_POINTS = 1024
-_CANDIDATES, _BEAM = 12, 8
-_CHAIN_STEPS, _DRAWS_PER_STEP = 24, 10
+_CANDIDATES = 12
+_GRAPHS = 16
+_DRAWS_PER_GRAPH = 8
+_TRUST_IN_A_MISFIT = 0.7  # the most that an edge, or the best set, is then believed
 
 
 class Recommendation(Record):
@@ -33,7 +33,8 @@ class Recommendation(Record):
         value: its expected payoff, which lies between `low` and `high` with the probability asked for.
         probability_best: that no other set has a higher one.
         edge_probability: `[i, j]` is the probability of an edge from `j` into `i`.
-        shortfall: with the confidence asked for, no set's expected payoff is higher by more than this.
+        shortfall: with the confidence asked for, no set's expected payoff is higher by more than this. It is infinite
+            while some arm has been seen too seldom for a rare value to show.
         misfit: the model does not fit the rounds. The figures then lean on the payoffs seen, and are less sure.
         node_misfit: the share of its size by which each node is clearly missed; 0 for the others.
     """
@@ -53,26 +54,37 @@ class Recommendation(Record):
         return (self.shortfall <= floats("tolerance", tolerance, shape=(), least=0) * abs(self.value)) & ~self.misfit
 
 
+def may_judge(situation: Situation, confidence: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether every arm has been seen often enough for its tails to show, and every node has shown its parents."""
+    limits = situation.limits
+    is_open = limits.allows(jnp.eye(limits.n_arms), situation.available)
+    is_short = is_open & (situation.learner.counts(situation.belief) < rounds_to_see_tails(confidence))
+    unset = situation.learner.unset_counts(situation.belief)
+    return ~is_short.any() & (unset is None or (unset > 0).all())
+
+
 @compiled
 def recommend(
-    situation: Situation, policy: Policy, state: Any, level: Float[Array, ""], confidence: Float[Array, ""]
+    situation: Situation, known: Sets, level: Float[Array, ""], confidence: Float[Array, ""]
 ) -> Recommendation:
-    """From many draws of the model, each searched for its own best set, starting from the policy's leaders."""
-    limits, scorer, key = situation.limits, situation.scorer, jax.random.key(0)
-    known = policy.leaders(state, limits)
-    if isinstance(scorer, Quadrature) and scorer.points < _POINTS:  # each draw stands alone, so it needs more points
-        situation = replace(situation, scorer=Quadrature(_POINTS, effort=scorer.effort, tolerated=scorer.tolerated))
+    """From many draws of the model, each searched for its own best set, starting from the `known` sets."""
+    limits = situation.limits
+    learner = situation.learner
+    scorer = situation.scorer
+    key = jax.random.key(0)
+    if isinstance(scorer, Quadrature) and scorer.points < 1024:  # each draw stands alone, so it needs more points
+        situation = replace(situation, scorer=Quadrature(1024, effort=scorer.effort, tolerated=scorer.tolerated))
     if isinstance(situation.search, LocalSearch) and situation.search.apart:
         # One wide search finds the local optima, and a narrow one from those serves each draw.
         known = situation.shortlist(key, situation.rough.score(key, situation.model()), known)
-        situation = replace(situation, search=LocalSearch(beam=_BEAM))
+        situation = replace(situation, search=LocalSearch(beam=8))
     known = jnp.concatenate([known, limits.nothing(_CANDIDATES)])[:_CANDIDATES]
 
-    def walk(carry: tuple[Any, Array], step: tuple[PRNGKeyArray, Array]) -> tuple[Any, tuple[Any, ...]]:
-        keys = jax.random.split(step[0], _DRAWS_PER_STEP + 1)
-        now = replace(situation, belief=situation.learner.reconsider(keys[0], carry[0]))
+    def walk(carry: tuple[Any, Sets], step: tuple[PRNGKeyArray, Array]) -> tuple[Any, tuple[Any, ...]]:
+        keys = jax.random.split(step[0], _DRAWS_PER_GRAPH + 1)
+        now = replace(situation, belief=learner.refit(keys[0], carry[0]))
 
-        def rank(candidates: Array, draw: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
+        def rank(candidates: Sets, draw: tuple[PRNGKeyArray, Array]) -> tuple[Sets, Array]:
             key, spread = draw
             model = now.draw(key, spread)
             x = now.shortlist(key, now.rough.score(key, model), candidates)
@@ -80,37 +92,40 @@ def recommend(
             return jnp.where(spread == 0, best_distinct(x, values, _CANDIDATES).x, candidates), values
 
         candidates, values = scan(rank, carry[1], (keys[1:], step[1]))
-        return (now.belief, candidates), (values, now.learner.edges(now.belief), now.learner.misfit(now.belief))
+        nodes = learner.task.n_nodes
+        edges = learner.model(now.belief).graph.adjacency[:nodes, :nodes]
+        trust = 1.0 if now.correction is None else 1 - now.correction.doubt
+        return (now.belief, candidates), (values, trust * edges, learner.misfit(now.belief))
 
     # The first draw is the mean, whose best sets are the candidates. It shares the others' code, to compile sooner.
-    spreads = jnp.arange(_CHAIN_STEPS * _DRAWS_PER_STEP, dtype=float).clip(max=1).reshape(_CHAIN_STEPS, -1)
-    steps = jax.random.split(key, _CHAIN_STEPS), spreads
-    (_, candidates), (values, edges, (misfit, node_misfit)) = scan(walk, (situation.belief, known), steps)
+    spreads = jnp.arange(_GRAPHS * _DRAWS_PER_GRAPH, dtype=float).clip(max=1).reshape(_GRAPHS, -1)
+    steps = jax.random.split(key, _GRAPHS), spreads
+    (belief, candidates), (values, edges, (misfits, node_misfit)) = scan(walk, (situation.belief, known), steps)
     values = values.reshape(-1, values.shape[-1])[1:]
     own = jnp.where(values > -jnp.inf, values, jnp.nan)[:, : len(candidates)]
     shortfall = values.max(1, keepdims=True) - own
     # Against each draw's own best, so that draws with no solution for a set do not shift its mean.
     best = jnp.argmin(jnp.nan_to_num(jnp.nanmean(shortfall, 0), nan=jnp.inf))
     low, middle, high = jnp.nanquantile(own[:, best], jnp.stack([1 - level, jnp.ones_like(level), 1 + level]) / 2)
-    is_best = shortfall[:, best] <= 1e-5 * jnp.abs(own[:, best])
-    # The draws are too few to show a far tail, so each rival's lead is also taken as normal.
-    leads, deviations = own - own[:, best, None], normal_quantile(confidence)
-    bound = jnp.nanmax(jnp.nanmean(leads, 0) + deviations * jnp.nanstd(leads, 0))
-    bound = jnp.maximum(bound, jnp.nanquantile(shortfall[:, best], confidence))
-    untried = (situation.learner.counts(situation.belief) == 0) & limits.allows(
-        jnp.eye(limits.n_arms), situation.available
-    )
-    unknown = untried.any() | jnp.isnan(bound)
-    if (unset := situation.learner.unset_counts(situation.belief)) is not None:
-        unknown |= (unset == 0).any()  # a node that was always set may have any parents
+    is_best = shortfall[:, best] <= 4 * jnp.finfo(own.dtype).eps * jnp.abs(own[:, best])
+
+    # The rule may be asked in every round, so its risk is shared among the doublings of the rounds. The draws are too
+    # few to show so far a tail, so each rival's lead is also taken as normal.
+    risk = (1 - confidence) / jnp.log2(learner.counts(belief).max() + 2)
+    leads = own - own[:, best, None]
+    bound = jnp.nanmax(jnp.nanmean(leads, 0) - normal_quantile(risk) * jnp.nanstd(leads, 0))
+    bound = jnp.maximum(bound, jnp.nanquantile(shortfall[:, best], 1 - risk))
+    is_judged = may_judge(replace(situation, belief=belief), confidence) & ~jnp.isnan(bound)
+    misfit = misfits.mean() > 0.5
+    most = jnp.where(misfit, _TRUST_IN_A_MISFIT, 1)
     return Recommendation(
-        candidates[best],
-        middle,
-        low,
-        high,
-        is_best.mean(),
-        edges.mean(0),
-        jnp.where(unknown, jnp.inf, bound),
-        misfit.mean() > 0.5,
-        jnp.median(node_misfit, 0),
+        x=candidates[best],
+        value=middle,
+        low=low,
+        high=high,
+        probability_best=jnp.minimum(is_best.mean(), most),
+        edge_probability=jnp.minimum(edges.mean(0), most),
+        shortfall=jnp.where(is_judged, bound, jnp.inf),
+        misfit=misfit,
+        node_misfit=jnp.median(node_misfit, 0),
     )

@@ -127,8 +127,15 @@ def _stopping(stop: dict[str, Any], misfit: bool) -> str:
     aim = f"within {100 * stop['tolerance']:g}% of the best payoff, with {100 * stop['confidence']:g}% confidence"
     if stop["may_stop"]:
         return f"You may stop: this set is {aim}."
-    if stop["shortfall"] is None or misfit:
-        return f"Keep going: {'a model that does not fit cannot say when to stop' if misfit else 'a node is untried'}."
+    if misfit:
+        return "Keep going: a model that does not fit cannot say when to stop."
+    if seldom := stop["seen_too_seldom"]:
+        return (
+            f"Keep going: a rare value could still hide at {joined(seldom)}. Every node has to be seen "
+            f"{stop['rounds_per_node']} times. Select those yourself, or let --agent default:explore=best-set do so."
+        )
+    if stop["shortfall"] is None:
+        return "Keep going: the rounds do not yet say how far another set may lead."
     return f"Keep going: another set may earn up to {stop['shortfall']:.3g} more. The aim is {aim}."
 
 

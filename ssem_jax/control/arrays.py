@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 State = TypeVar("State")
 
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+TINY = 1e-30  # keeps a division or a logarithm from zero, in any unit that float32 can square
 _MOST_UNROLLED = 24
 _LONGEST_PRODUCT = 4096  # a product keeps one running total, which in float32 drifts by 6e-4 over 65,536 entries
 

@@ -22,7 +22,7 @@ from ssem_jax.io.journal import CELL, Journal
 
 WAIT_SECONDS = 600
 
-_KIND, _VERSION, _APPLICATION = "live agent", 3, int.from_bytes(b"ssem")
+_KIND, _VERSION, _APPLICATION = "live agent", 4, int.from_bytes(b"ssem")
 _CHECKED_AT_OPENING = 1000  # rounds
 _CHOICES = (
     "CREATE TABLE IF NOT EXISTS choices (id TEXT PRIMARY KEY, probability BLOB NOT NULL, checksum INTEGER NOT NULL)"

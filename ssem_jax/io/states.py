@@ -12,17 +12,19 @@ from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays, read_archive, write_archive
 from ssem_jax.keys import is_key, typed_like, untyped
 from ssem_jax.learn.fit.learner import PAYOFF_PRIOR
-from ssem_jax.model.combining import ADDED
+from ssem_jax.model.combining import ADDED, OUTER
 
 State = TypeVar("State")
 
-_KIND, _VERSION = "state", 7
-_SINCE_VERSION_5 = {
-    r"\.belief\.(refits|inferred|calibration|fit\.(misfit|gain))|\.policy\.plan\.draws": 0,
-    r"\.belief\.rows\.payoff": np.nan,
-    r"\.belief\.fit\.graph\.terms\.role": ADDED,
-    r"\.belief\.fit\.graph\.terms\.partner": -1,
-}
+_KIND = "state"
+_VERSION = 8
+# What a posterior of version 7 or earlier hands on. All else is worked out from its rounds in the next update.
+_KEPT_OF_A_POSTERIOR = (
+    r"\.belief\.(rows\.|tally\.|clock\.|fit\.graph\.|law_summary|recent|since|watch|inferred|unset)|\.policy\.asked"
+)
+_OURS = r"\.belief\.|\.policy\.(plan\.|current)"  # a policy of the user's own keeps its state
+_OLD_POSTERIOR = ".belief.fit.noise.model"
+_NOT_ZERO_AT_FIRST = {"rows.payoff": np.nan, "terms.role": ADDED, "terms.partner": -1, "terms.scale": 1}
 
 
 def save_state(state: Any, path: str | Path) -> None:
@@ -72,25 +74,25 @@ def from_arrays(arrays: Arrays, like: State) -> State:
     return jax.tree.map_with_path(restore, like)
 
 
+def has_old_posterior(arrays: Arrays) -> bool:
+    """Such a state holds only the rounds in its memory, so whoever has all of them does better to learn them again."""
+    return any(name.endswith((_OLD_POSTERIOR, ".knowledge.since")) for name in arrays)
+
+
 def _migrated(arrays: Arrays, like: Any) -> Arrays:
     """Up to version 3, the default agent and the paper's each had a state of its own, and no `belief`."""
     blank = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(like)}
     for mark, convert in ((".knowledge.since", _default_agent), (".learner.summed_at", _paper_agent)):
         for agent in _holders(arrays, mark):
             old = {name.removeprefix(agent): arrays[name] for name in arrays if name.startswith(f"{agent}.")}
-            policy = {
-                name.removeprefix(agent): leaf for name, leaf in blank.items() if name.startswith(f"{agent}.policy.")
-            }
             arrays = {name: array for name, array in arrays.items() if not name.startswith(f"{agent}.")}
-            arrays |= {agent + name: array for name, array in convert(old, policy).items()}
-    for agent in _holders(arrays, ".belief.law_summary"):
-        if f"{agent}.belief.refits" not in arrays:
-            arrays = arrays | _with_interactions(arrays, blank, agent)
+            arrays |= {agent + name: array for name, array in convert(old).items()}
+    for agent in _holders(arrays, _OLD_POSTERIOR):
+        arrays = _posterior(arrays, blank, agent)
     for agent in _holders(arrays, ".belief.graph.updates"):
         if f"{agent}.belief.payoffs.root" not in arrays:
             arrays = _with_payoffs(arrays, blank, agent)
-    trials = {name: np.zeros(leaf.shape) for name, leaf in blank.items() if name.endswith(".policy.trial")}
-    return _as_of_version_7(trials | arrays, blank)  # up to version 5, a pair's trial was not part of the plan
+    return _as_of_version_7(arrays, blank)
 
 
 def _as_of_version_7(old: Arrays, blank: dict[str, Any]) -> Arrays:
@@ -124,34 +126,46 @@ def _with_payoffs(old: Arrays, blank: dict[str, Any], agent: str) -> Arrays:
     return new
 
 
-def _with_interactions(old: Arrays, blank: dict[str, Any], agent: str) -> Arrays:
-    """Up to version 4, the default agent's nodes added up, and its fit was not tested."""
+def _posterior(arrays: Arrays, blank: dict[str, Any], agent: str) -> Arrays:
+    """Up to version 7, the default agent had another fit. Its graph serves until the next update fits the rounds."""
+    own = (f"{agent}.belief.", f"{agent}.policy.")
+    old = {name.removeprefix(agent): array for name, array in arrays.items() if name.startswith(own)}
+    shapes = {name.removeprefix(agent): leaf.shape for name, leaf in blank.items() if name.startswith(own)}
+    if ".belief.estimate.mean" not in shapes:
+        return arrays
     new = {}
-    for name, leaf in blank.items():
-        field = name.removeprefix(agent) if name.startswith(f"{agent}.") else ""
-        for pattern, value in _SINCE_VERSION_5.items():
-            if re.match(pattern, field):
-                new[name] = np.full(leaf.shape, value)
-        if re.match(r"\.belief\.fit\.(origin|graph\.terms)", field) and name in old:
-            room = max(leaf.shape[-1] - old[name].shape[-1], 0)  # for the terms that are pooled
-            new[name] = np.pad(old[name], [(0, 0)] * (old[name].ndim - 1) + [(0, room)], "edge")
-    return new
+    for name, shape in shapes.items():
+        first = _NOT_ZERO_AT_FIRST.get(".".join(name.split(".")[-2:]), 0)
+        is_kept = name in old and (re.match(_KEPT_OF_A_POSTERIOR, name) or not re.match(_OURS, name))
+        new[name] = old[name] if is_kept else np.full(shape, first)
+        if name.startswith(".belief.fit.graph.terms."):  # the live ones come first
+            new[name] = new[name].take(range(shape[-1]), axis=-1, mode="clip")
+
+    tally = {name: old[f".belief.tally.{name}"] for name in ("count", "mean", "variance")}
+    variance = np.where(tally["variance"] > 0, tally["variance"], tally["variance"].max(-1, keepdims=True) + 1e-12)
+    estimate = {"mean": tally["mean"], "error": variance / (tally["count"] + 1), "variance": variance}
+    new |= {f".belief.estimate.{name}": array for name, array in estimate.items()}
+    new[".belief.fit.noise"] = old[_OLD_POSTERIOR]
+    new[".belief.fit.graph.count"] = old[".belief.fit.graph.count"].clip(max=shapes[".belief.fit.origin"][-1])
+    new[".belief.by_worth"] = np.argsort(-old[".belief.rows.born"], -1)
+    terms = ".belief.fit.graph.terms"
+    if f"{terms}.role" in new:  # a pool's curve can no longer have a threshold
+        is_threshold = (new[f"{terms}.role"] == OUTER) & (new[f"{terms}.shift"] > 0)
+        new[f"{terms}.weight"] = np.where(is_threshold, 0, new[f"{terms}.weight"])
+    leaders = old.get(".policy.leaders", old.get(".policy.plan.x"))
+    if leaders is not None and ".policy.leaders" in shapes:
+        new[".policy.leaders"] = leaders.take(range(shapes[".policy.leaders"][-2]), axis=-2, mode="wrap")
+    others = {name: array for name, array in arrays.items() if not name.startswith(own)}
+    return others | {agent + name: array for name, array in new.items()}
 
 
-def _default_agent(old: Arrays, policy: dict[str, Any]) -> Arrays:
-    """The short list is scored again in the next round. Versions 1 and 2 did not know the signals' extremes."""
-    gone = r"\.knowledge\.(earlier|clock\.(waited|startled))"
-    kept = [name for name in old if name.startswith(".knowledge.") and not re.match(gone, name)]
-    unknown, leaders = np.full(old[".knowledge.tally.mean"].shape, np.inf), old[".leaders"]
-    new = {name: np.zeros(leaf.shape) for name, leaf in policy.items()} | {".policy.asked": old[".asked"]}
-    for name in new.keys() & {".policy.leaders", ".policy.plan.x"}:
-        new[name] = leaders.take(range(new[name].shape[-2]), axis=-2, mode="wrap")
-    new |= {".belief.tally.low": -unknown, ".belief.tally.high": unknown}
-    new |= {".belief.clock.observed": old[".knowledge.clock.now"]}
-    return new | {name.replace(".knowledge", ".belief", 1): old[name] for name in kept}
+def _default_agent(old: Arrays) -> Arrays:
+    new = {name.replace(".knowledge", ".belief", 1): old[name] for name in old if name.startswith(".knowledge.")}
+    new[".belief.clock.observed"] = old[".knowledge.clock.now"]
+    return new | {".policy.asked": old[".asked"], ".policy.leaders": old[".leaders"]}
 
 
-def _paper_agent(old: Arrays, policy: dict[str, Any]) -> Arrays:
+def _paper_agent(old: Arrays) -> Arrays:
     places = {"learner": ".belief.graph", "signals": ".belief.signals", "clock": ".belief.clock"}
     new = {re.sub(r"^\.(\w+)", lambda m: places.get(m[1], f".policy.{m[1]}"), name): old[name] for name in old}
     new[".policy.suggested"] = new.pop(".policy.tried").max(-2)

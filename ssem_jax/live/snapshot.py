@@ -13,7 +13,7 @@ from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays
 from ssem_jax.io.journal import Journal
 from ssem_jax.io.live_file import LiveFile
-from ssem_jax.io.states import from_arrays, to_arrays
+from ssem_jax.io.states import from_arrays, has_old_posterior, to_arrays
 from ssem_jax.live.outliers import STEP, WINDOW, outliers
 from ssem_jax.live.settings import Settings
 from ssem_jax.model.feedback import Feedback
@@ -55,7 +55,7 @@ class Snapshot:
         agent, seed = settings.build(), np.uint32(settings.seed)
         stored = {count: state for count, state in file.states().items() if count <= unchanged and not afresh}
         learned, state, states = 0, None, dict[int, Arrays | None]()
-        if stored:
+        if stored and not has_old_posterior(stored[max(stored)]):
             with suppress(InputError):  # another release laid the state out differently
                 state = from_arrays(stored[max(stored)], jax.eval_shape(lambda: _fresh(agent, np.uint32(0))))
                 learned, states = max(stored), dict.fromkeys(stored)

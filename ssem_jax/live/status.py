@@ -1,5 +1,6 @@
 """What a live agent says of itself."""
 
+import math
 from itertools import compress
 from typing import Any
 
@@ -11,6 +12,7 @@ from ssem_jax.io.journal import VALUES, Journal
 from ssem_jax.live.settings import Settings
 from ssem_jax.live.snapshot import Snapshot
 from ssem_jax.names import quoted
+from ssem_jax.policies.best_set import rounds_to_see_tails
 
 _MOST_NAMED = 10
 
@@ -51,6 +53,9 @@ def recommendation(now: Snapshot, tolerance: float, confidence: float) -> dict[s
         shortfall = float(best.shortfall) if np.isfinite(best.shortfall) else None
         asked = {"tolerance": float(tolerance), "confidence": float(confidence)}
         found["stop"] = {"may_stop": bool(best.may_stop(tolerance)), "shortfall": shortfall, **asked}
+        needed = math.ceil(rounds_to_see_tails(confidence))
+        is_short = available & (np.asarray(now.agent.learner.counts(now.state.belief)) < needed)
+        found["stop"] |= {"rounds_per_node": needed, "seen_too_seldom": list(compress(names, is_short))}
     found["edges"] = [
         {"from": names[source], "to": names[target], "probability": float(best.edge_probability[target, source])}
         for target, source in np.argwhere(best.edge_probability > 0.5)

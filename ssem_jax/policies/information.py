@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import floats
@@ -21,8 +22,9 @@ from ssem_jax.search.enumeration import Enumeration
 _SWAPS = 10
 _HORIZON = 2000.0  # the rounds to come are taken to be this many, or as many as have passed
 _SOFTENING = 1.6  # in deviations of an arm's part in a gap
-_BEYOND_GAP = 1.2
-_OPTIMISM = 2.0
+_BEYOND_GAP = 1.2  # likewise
+_OWED = 0.55  # rounds of each arm, times the logarithm of the usual number
+_OPTIMISM = 2.0  # in deviations of a set's correction
 
 
 class Plan(Record):
@@ -51,7 +53,9 @@ class Information(PlanningPolicy):
     uncertain arm is tried in the cheapest set that has it. What is not seen now can be seen in the next round, so an
     arm's bonus grows only as the logarithm of that saving, as a Gittins index does. `spread` multiplies the horizon.
 
-    Sets are searched and scored after each refit. In the rounds between, their values follow the arms' means.
+    What is unsure of a set itself, as its edges or its doses may be, adds an upper confidence bound (Srinivas, Krause,
+    Kakade and Seeger, 2010). Sets are searched and scored after each refit. In the rounds between, their values follow
+    the arms' means and the payoffs.
     """
 
     spread: Float[Array, ""]
@@ -80,7 +84,7 @@ class Information(PlanningPolicy):
     def planned(self, key: PRNGKeyArray, state: InformationState, situation: Situation) -> InformationState:
         def plan_anew(state: InformationState) -> InformationState:
             plan = self._plan(key, situation, state.leaders)
-            values = legal_values(plan.value, plan.x, situation.limits, None)
+            values = legal_values(_values(plan, situation), plan.x, situation.limits, None)
             return replace(state, plan=plan, leaders=best_distinct(plan.x, values, LEADERS).x)
 
         return when(self.needs_plan(state, situation), plan_anew, state)
@@ -119,8 +123,10 @@ class Information(PlanningPolicy):
         features = None
         if (correction := situation.correction) is not None:
             features = situation.features(x)
-            value = correction.value(features, value)
             slopes *= 1 - correction.doubt
+        else:  # nothing stands behind the model, so the last leader does
+            is_unsolved = ~jnp.isfinite(value).any() & x[0].any()
+            value = jnp.where(is_unsolved & (np.arange(len(x)) == 0), 0, value)
         return Plan(x, value, slopes, situation.learner.means(situation.belief)[0], features)
 
     def _choice(self, key: PRNGKeyArray, plan: Plan, situation: Situation) -> Decision:
@@ -137,17 +143,38 @@ class Information(PlanningPolicy):
         bonus = _SOFTENING * part * jnp.log1p(horizon * saving[rival] * part / (counts + 1) / _SOFTENING)
         index = value + (observed(situation, plan.x) * jnp.minimum(bonus, gap[rival] + _BEYOND_GAP * part)).sum(1)
         index += self._optimism(situation, plan.features)
-        return Decision(plan.x[jnp.argmax(index)], index.max(), index.max() > -jnp.inf)
+        # An arm that was seen once or twice may have edges that no fit could find, so it is owed its best set.
+        is_owed = counts < jnp.minimum(self.spread, 1) * _OWED * jnp.log1p(counts.mean())
+        repays = (observed(situation, plan.x) * is_owed > 0.5).any(1) & (index > -jnp.inf)
+        index = jnp.where(repays | ~repays.any(), index, -jnp.inf)
+        return Decision(
+            plan.x[jnp.argmax(index)], index.max(), (index.max() > -jnp.inf) & _has_known_context(situation)
+        )
 
 
 def compare(plan: Plan, situation: Situation) -> tuple[Float[Array, " sets"], Array, Float[Array, "sets arms"]]:
     """Each set's value, or `-inf` if it cannot be played; its gap to the leader; and each arm's variance in that."""
-    mean, variance = situation.learner.means(situation.belief)
-    value = plan.value + (plan.slopes * (mean - plan.centre)).sum(1)
-    value = legal_values(value, plan.x, situation.limits, situation.available)
+    variance = situation.learner.means(situation.belief)[1]
+    value = legal_values(_values(plan, situation), plan.x, situation.limits, situation.available)
     leader, playable = jnp.argmax(value), value > -jnp.inf
     by_arm = playable[:, None] * (plan.slopes - plan.slopes[leader]) ** 2 * variance
     return value, jnp.where(playable, value[leader] - value, 0), by_arm
+
+
+def _values(plan: Plan, situation: Situation) -> Float[Array, " sets"]:
+    """As of this round's means and payoffs."""
+    mean = situation.learner.means(situation.belief)[0]
+    value = plan.value
+    correction = situation.correction
+    if correction is not None and plan.features is not None:
+        value = correction.value(plan.features, value)
+    value += (plan.slopes * (mean - plan.centre)).sum(1)
+    return value if correction is None else jnp.minimum(value, correction.pending.ceiling(plan.x))
+
+
+def _has_known_context(situation: Situation) -> Bool[Array, ""] | bool:
+    """A NaN there leaves the model no value, and the payoffs alone must not decide in silence."""
+    return situation.context is None or jnp.isfinite(situation.context).all()
 
 
 def _is_ordinary(situation: Situation) -> Bool[Array, ""]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import matmul, sum_along_rows
+from ssem_jax.control.arrays import TINY, fixed_uniform, matmul, sum_along_rows
 from ssem_jax.model import Model
 from ssem_jax.model.shapes import as_shape
 from ssem_jax.protocols.task import Task
@@ -18,6 +18,8 @@ from ssem_jax.record import Record
 # Banks of random Fourier features (Rahimi and Recht, 2007): a squared-exponential kernel's length, and how many waves.
 _WAVES_OVER_SETS = ((2.5, 24), (1.2, 40))
 _WAVES_OVER_DOSES = ((0.6, 32), (0.25, 64), (0.12, 128))
+_PLACES = 31
+_CEILING = 4.0  # standard errors
 
 
 class Features(eqx.Module):
@@ -26,16 +28,19 @@ class Features(eqx.Module):
     task: Task
 
     def __call__(self, x: Shaped[Array, "sets arms"]) -> Float[Array, "sets features"]:
-        """The first is the level that all choices share: in proportion to their size, unless the task has offsets."""
         x = as_float(x)
         frequency, phase, height = map(as_float, _waves(x.shape[1], self._banks))
         waves = height * as_shape("sine").function(matmul(x, frequency) + phase)
-        size = x.sum(1, keepdims=True) / self.task.choose
-        one = jnp.ones_like(size)
+        level = self.level(x)
+        other = 1 + x.sum(1) / self.task.choose - level
+        return jnp.concatenate([level[:, None], other[:, None], x / self.task.choose**0.5, waves], 1)
+
+    def level(self, x: Float[Array, "sets arms"]) -> Float[Array, " sets"]:
+        """The first feature, which has no prior: a set's size, or 1 where the empty set may well earn something."""
         wiring = self.task.wiring
-        has_offsets = self.task.limits.doses or wiring.offsets or wiring.hard or wiring.removing
-        levels = [one, size] if has_offsets else [size, one]
-        return jnp.concatenate([*levels, x / self.task.choose**0.5, waves], 1)
+        if self.task.limits.doses or wiring.offsets or wiring.hard or wiring.removing:
+            return jnp.ones(len(x))
+        return x.sum(1) / self.task.choose
 
     def of_value(self, x: Shaped[Array, "sets arms"]) -> Float[Array, "sets features"]:
         """Under `removing`, a set is worth what it earns beyond the empty one."""
@@ -52,6 +57,36 @@ class Features(eqx.Module):
         return _WAVES_OVER_DOSES if self.task.limits.doses else _WAVES_OVER_SETS
 
 
+class Pending(Record):
+    """The payoffs of the sets that were played since the last fit. Sets that share a place push each other out."""
+
+    signature: Float[Array, " places"]
+    count: Float[Array, " places"]
+    mean: Float[Array, " places"]
+    variance: Float[Array, ""]  # of one round's payoff
+
+    @staticmethod
+    def none(variance: Float[Array, ""]) -> "Pending":
+        return Pending(*[jnp.zeros(_PLACES)] * 3, variance)
+
+    def add(self, x: Shaped[Array, " arms"], payoff: Float[Array, ""], is_seen: Bool[Array, ""]) -> "Pending":
+        signature = signature_of(x)
+        is_here = is_seen & (np.arange(_PLACES) == signature % _PLACES)
+        count = jnp.where(is_here, self.count * (self.signature == signature) + 1, self.count)
+        mean = self.mean + is_here * (payoff - self.mean) / jnp.maximum(count, 1)
+        return Pending(jnp.where(is_here, signature, self.signature), count, mean, self.variance)
+
+    def ceiling(self, x: Shaped[Array, "sets arms"]) -> Float[Array, " sets"]:
+        """The most that each set can be worth, whatever a model says."""
+        bound = self.mean + _CEILING * jnp.sqrt(self.variance / jnp.maximum(self.count, 1))
+        return jnp.where((signature_of(x)[:, None] == self.signature) & (self.variance > 0), bound, jnp.inf).min(1)
+
+
+def signature_of(x: Shaped[Array, "*sets arms"]) -> Float[Array, "*sets"]:
+    """A whole number above 0, which differs between sets but for chance. Doses within about a tenth count as one."""
+    return (jnp.round(8 * as_float(x)) * as_float(np.round(1e5 * fixed_uniform(x.shape[-1])))).sum(-1) + 1
+
+
 class Correction(Record):
     """A set is worth `1 - doubt` times the model's value, plus its features times `weights`. All zeros change nothing.
 
@@ -59,6 +94,7 @@ class Correction(Record):
         alone: the weights of a regression of the payoffs on the features, which stands in where a model has no value.
         root: of the covariance of `weights`.
         noise: the variance with which one round shows the corrected value.
+        pending: the rounds that `weights` have not been fitted to.
     """
 
     doubt: Float[Array, ""]
@@ -66,9 +102,16 @@ class Correction(Record):
     alone: Float[Array, " features"]
     root: Float[Array, "features features"]
     noise: Float[Array, ""]
+    pending: Pending
+
+    @staticmethod
+    def none(features: Features) -> "Correction":
+        weights = jnp.zeros(len(features.groups))
+        zero = jnp.zeros(())
+        return Correction(zero, weights, weights, jnp.outer(weights, weights), zero, Pending.none(zero))
 
     def value(self, features: Float[Array, "sets features"], modelled: Float[Array, " sets"]) -> Float[Array, " sets"]:
-        is_solved: Bool[Array, " sets"] = jnp.isfinite(modelled)
+        is_solved = jnp.isfinite(modelled)
         corrected = (1 - self.doubt) * jnp.where(is_solved, modelled, 0) + matmul(features, self.weights)
         return jnp.where(is_solved, corrected, matmul(features, self.alone))
 
@@ -79,13 +122,18 @@ class Correction(Record):
         step = matmul(self.root, normal)
         return replace(self, weights=self.weights + step, alone=self.alone + step)
 
-    def narrowed(self, features: Float[Array, " features"]) -> "Correction":
-        """As sure as it will be after one more round of a set, by Potter's square-root update (Bierman, 1977)."""
+    def observed(self, features: Float[Array, " features"], payoff: Float[Array, ""]) -> "Correction":
+        """After one more round of a set, by Potter's square-root update (Bierman, 1977).
+
+        The model's value of the set is not at hand, so the weights move only as far as the model is doubted.
+        """
         along = matmul(features, self.root)
         total = (along**2).sum() + self.noise
-        length = total + jnp.sqrt(total * self.noise)
-        step = matmul(self.root, along) / jnp.where(length > 0, length, 1)
-        return replace(self, root=self.root - step[:, None] * along)
+        total = jnp.where(total > 0, total, 1)
+        gain = matmul(self.root, along) / total
+        step = self.doubt * gain * (payoff - (features * self.alone).sum())
+        root = self.root - gain[:, None] * along / (1 + jnp.sqrt(self.noise / total + TINY))
+        return replace(self, weights=self.weights + step, alone=self.alone + step, root=root)
 
 
 class Corrected(Model):

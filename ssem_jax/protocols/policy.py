@@ -19,6 +19,7 @@ from ssem_jax.protocols.search import Search, best_distinct, legal_values
 from ssem_jax.record import Record
 
 LEADERS = 6
+_RANDOM_DOSES = 8  # rounds
 
 
 class Situation(eqx.Module):
@@ -135,14 +136,21 @@ class PlanningPolicy(Policy):
 
 
 def decide(key: PRNGKeyArray, situation: Situation, asked: Bool[Array, " arms"], best: Decision) -> Decision:
-    """`best`, once every arm has been tried. A model that could not be solved gives way to a random set."""
-    limits, available = situation.limits, situation.available
-    untried = ~asked & (situation.learner.counts(situation.belief) == 0)
+    """`best`, once every arm has been tried. Doses start with a few rounds at random."""
+    limits = situation.limits
+    available = situation.available
+    counts = situation.learner.counts(situation.belief)
+    untried = ~asked & (counts == 0)
     untried &= limits.allows(jnp.eye(limits.n_arms, dtype=bool), available)
-    decided, priority = best.ok & ~untried.any(), 2 * untried + (best.ok & (best.x != 0))
     ties = jax.random.uniform(jax.random.fold_in(key, 3), asked.shape)
-    x = jnp.where(decided, best.x, limits.fill(priority + ties, available))
-    return spare(key, situation, Decision(x, jnp.where(decided, best.score, 0), best.ok | untried.any()))
+    x = limits.fill(2 * untried + (best.ok & (best.x != 0)) + ties, available)
+    is_decided = best.ok & ~untried.any()
+    if limits.doses and not situation.learner.task.wiring.removing:
+        opens = counts.sum() < _RANDOM_DOSES * limits.choose / 3  # a random dose counts for a third
+        x = jnp.where(opens, x * jax.random.uniform(jax.random.fold_in(key, 5), x.shape), x)
+        is_decided &= ~opens
+    decision = Decision(jnp.where(is_decided, best.x, x), jnp.where(is_decided, best.score, 0), best.ok | untried.any())
+    return spare(key, situation, decision)
 
 
 def spare(key: PRNGKeyArray, situation: Situation, decision: Decision) -> Decision:

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ssem_jax.agents.composed import ComposedAgent
-from ssem_jax.agents.recommend import CONFIDENCE, Recommendation
+from ssem_jax.agents.recommend import Recommendation, may_judge
 from ssem_jax.checks import floats, refuse, whole
 from ssem_jax.control.arrays import zeros_like_result
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import across_lanes, fori_loop, when, while_loop
-from ssem_jax.policies.best_set import TOLERANCE
+from ssem_jax.policies.best_set import CONFIDENCE, MOST_CONFIDENCE, TOLERANCE
 from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.loop import Run, check_players, start, step
 
-_FIRST_CHECK, _CHECKS_PER_DOUBLING = 32, 4  # each check is another chance to stop wrongly
+_FIRST_CHECK = 32
+_CHECKS_PER_DOUBLING = 4
 
 
 class Identified(Record):
@@ -48,7 +49,7 @@ def identify(
     refuse(not getattr(agent, "has_posterior", False), "this agent has no posterior to stop by")
     tolerance, confidence = (
         floats("tolerance", tolerance, shape=(), least=0),
-        floats("confidence", confidence, shape=(), least=0.5, most=0.99999),
+        floats("confidence", confidence, shape=(), least=0.5, most=MOST_CONFIDENCE),
     )
     return _identify(key, agent, problem.with_oracle(), tolerance, confidence, whole("most_rounds", most_rounds))
 
@@ -66,7 +67,7 @@ def _identify(
         played = jnp.ceil(before * 2 ** (1 / _CHECKS_PER_DOUBLING)).astype(before.dtype)
         played = jnp.minimum(jnp.maximum(played, _FIRST_CHECK), most)
         run = fori_loop(played - before, lambda _, run: step(agent, problem, run)[0], run)
-        due = ~found.stopped & ((agent.least_shortfall(run.agent, confidence) <= tolerance) | (played == most))
+        due = ~found.stopped & (may_judge(agent.situation(run.agent), confidence) | (played == most))
         return played, run, when(due, lambda _: checked(run, played), found)
 
     run, none = start(key, agent, problem), jnp.int32(0)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.agents.composed import default_scorer
 from ssem_jax.checks import as_float, check_types, floats, is_traced, refuse
-from ssem_jax.control.arrays import either, matmul, pushed
+from ssem_jax.control.arrays import either, pushed
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.errors import InputError
@@ -22,6 +22,7 @@ from ssem_jax.protocols.agent import Agent, earned
 from ssem_jax.protocols.correction import Corrected, Features
 from ssem_jax.protocols.learner import Learner, fit
 from ssem_jax.protocols.policy import Situation
+from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 from ssem_jax.search.enumeration import Enumeration
 
@@ -152,7 +153,7 @@ def _replay(
         (state, past), keys, row, x = carry, jax.random.split(logged[0], 4), logged[1], target
         if is_agent:
             state, decision = target.select(keys[0], state, context=row.context)  # type: ignore[union-attr]
-            x, simulated = decision.x, _simulated(keys[1], model, decision.x, row, past)
+            x, simulated = decision.x, _simulated(keys[1], now.learner.task, model, decision.x, row, past)
             seen = either((x == row.x).all() & (lags == 0), row, simulated)
             state, past = target.update(keys[2], state, seen)[0], pushed(simulated.needed_y, past)  # type: ignore[union-attr]
         both = jnp.stack([as_float(x), as_float(row.x)])
@@ -163,7 +164,7 @@ def _replay(
     return scan(one_round, start, (keys[1:], rounds))[1]
 
 
-def _simulated(key: PRNGKeyArray, model: Model, x: Array, like: Feedback, past: Array) -> Feedback:
+def _simulated(key: PRNGKeyArray, task: Task, model: Model, x: Array, like: Feedback, past: Array) -> Feedback:
     """A round of the model, which shows all that the log's kind of feedback can."""
     arms, exposure = model.n_arms, model.wiring.exposure(x)
     u = jax.random.uniform(key, (arms + model.graph.n_nodes,), minval=1e-6, maxval=1 - 1e-6)
@@ -171,7 +172,9 @@ def _simulated(key: PRNGKeyArray, model: Model, x: Array, like: Feedback, past: 
     outside = normal_quantile(u[arms:]) * (0 if model.noise is None else model.noise)
     outside += 0 if like.context is None else model.wiring.padded(like.context)
     outcome = model.respond(exposure, b, outside=outside, past=past, effort="sweeps")
-    total = outcome.total + (0 if not isinstance(model, Corrected) else matmul(features(x[None]), model.correction)[0])
+    total = outcome.total
+    if isinstance(model, Corrected):
+        total = task.sign * model.correction.value(Features(task)(x[None]), task.sign * total[None])[0]
     parts = {"x": x.astype(like.x.dtype), "z": exposure * b, "y": outcome.y, "payoff": total}
     parts |= {"seen": jnp.full(outcome.y.shape, outcome.ok), "seen_z": jnp.ones(arms, bool)}
     kept = [name for name in parts if getattr(like, name) is not None]

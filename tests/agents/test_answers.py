@@ -12,7 +12,6 @@ from manual import SHARED_PAGES, run_page
 
 import ssem_jax as ssem
 from ssem_jax.io.problem_file import load_problem, save_problem
-from ssem_jax.learn.posterior.misfit import are_correlated, depends_on_choice, node_misfit
 
 KEY = jax.random.key(0)
 COMBINING, STOPPING, OFF_POLICY = SHARED_PAGES
@@ -49,14 +48,73 @@ def test_where_every_arm_is_tried_no_false_edge_is_believed():
     np.testing.assert_allclose(best.edge_probability, graph.adjacency, atol=0.2)
 
 
-def test_a_pair_of_arms_that_was_never_on_together_is_known():
+def test_a_product_of_arms_that_were_never_on_together_is_left_open():
+    """Node 3 is twice the product of nodes 0 and 1, which no round shows."""
     made, random = page(COMBINING), np.random.default_rng(0)
     x = random.uniform(size=(128, 5)) < 0.6
-    x[:, 4] &= ~x[:, 0]
+    x[:, 1] &= ~x[:, 0]
     z, agent = x * random.uniform(0.1, 0.9, x.shape), made["agent"]
     state = teach(agent, (x, z, np.asarray(ssem.solve(made["problem"].model.graph, z.T).y.T)))[0]
-    pairs = agent.learner.has_untried_pair(state.belief, np.array([[1, 0, 0, 0, 1], [0, 1, 0, 0, 1]]))
-    assert pairs.tolist() == [True, False]
+    situation = agent.situation(state)
+    unseen, seen = situation.correction.variance(situation.features(np.array([[1, 1, 0, 0, 0], [0, 1, 0, 0, 1]])))
+    assert unseen > 2 * seen
+
+
+def test_the_payoffs_decide_where_the_model_has_no_solution():
+    made = page(COMBINING)
+    state = eqx.tree_at(
+        lambda state: (state.belief.fit.graph.intercept, state.policy.current),
+        made["run"].agent,
+        (jnp.full(5, jnp.nan), jnp.bool(False)),
+    )
+    calm = eqx.tree_at(lambda agent: agent.policy.spread, made["agent"], jnp.zeros(()))
+    decision = calm.select(KEY, state)[1]
+    assert decision.ok
+    assert decision.x.tolist() == made["problem"].oracle.best_x.tolist()
+
+
+def rounds_of_five(rounds):
+    """Two arms in each round, of which the first two are best."""
+    random = np.random.default_rng(0)
+    x = random.permuted(np.tile([True, True, False, False, False], (rounds, 1)), axis=1)
+    return random, x, x * random.normal([1.2, 1.1, 0.8, 0.7, 0.6], 0.2, x.shape)
+
+
+@pytest.mark.parametrize("slip", [3, 100])
+def test_one_round_in_the_wrong_unit_changes_no_answer(slip):
+    agent = page(COMBINING)["agent"]
+    random, x, z = rounds_of_five(130)
+    y = z + 0.5 * z[:, :1] * (np.arange(5) == 1) + random.normal(0, 0.03, x.shape)
+    unit = np.where(np.arange(130) == slip, 60, 1)[:, None]
+    clean, slipped = (agent.recommend(teach(agent, (x, factor * z, factor * y))[0]) for factor in (1, unit))
+    assert slipped.x.tolist() == clean.x.tolist() == [True, True, False, False, False]
+    assert slipped.value == pytest.approx(clean.value, abs=0.03)
+    assert np.argwhere(slipped.edge_probability > 0.5).tolist() == [[1, 0]]
+
+
+def test_a_shock_that_all_nodes_share_does_not_become_edges():
+    agent = page(COMBINING)["agent"]
+    random, x, z = rounds_of_five(250)
+    y = z + random.normal(0, 0.3, (250, 1)) + random.normal(0, 0.05, x.shape)
+    assert agent.recommend(teach(agent, (x, z, y))[0]).edge_probability.max() < 0.5
+
+
+def test_a_few_alike_values_do_not_pass_for_a_narrow_law():
+    agent = page(COMBINING)["agent"]
+    _, x, z = rounds_of_five(130)
+    assert x[:40].sum(0).max() < 29 <= x.sum(0).min()
+    few, many = (agent.recommend(teach(agent, (x[:rounds], z[:rounds], z[:rounds]))[0]) for rounds in (40, 130))
+    assert few.shortfall == np.inf
+    assert many.may_stop(0.01)
+
+
+def test_a_large_common_level_changes_no_choice():
+    agent = page(COMBINING)["agent"]
+    _, x, z = rounds_of_five(130)
+    low, high = (agent.recommend(teach(agent, (x, z + level * x, z + level * x))[0]) for level in (0, 10_000))
+    assert high.x.tolist() == low.x.tolist()
+    assert high.value - 20_000 == pytest.approx(low.value, abs=0.05)
+    assert high.high - high.low < 2 * (low.high - low.low)
 
 
 def test_a_choice_that_acts_past_the_graph_is_warned_of_and_the_payoffs_decide():
@@ -75,17 +133,6 @@ def test_a_choice_that_acts_past_the_graph_is_warned_of_and_the_payoffs_decide()
     assert best.low < 0.2 + 5 * 0.4 < best.high
 
 
-def test_the_tests_of_fit_tell_structure_from_noise():
-    random = np.random.default_rng(0)
-    u, noise = random.uniform(size=(2, 1, 256)), random.normal(0, 0.05, (2, 256))
-    residual = noise + np.array([[0], [0.1]]) * np.sin(9 * u[:, 0])
-    np.testing.assert_allclose(jax.jit(node_misfit)(u, residual, noise != 0), [0, 0.1 / 2**0.5], atol=0.015)
-    x = 1.0 * (random.uniform(size=(2, 256)) < 0.5)
-    test = jax.jit(depends_on_choice)
-    assert [bool(test(noise + effect * x[0], x, noise[0] != 0)) for effect in (0, 0.04)] == [False, True]
-    assert [bool(are_correlated(noise + share * noise[::-1], noise[0] != 0)) for share in (0, 0.3)] == [False, True]
-
-
 def test_the_rule_stops_at_a_set_within_the_tolerance_and_later_for_a_smaller_one():
     """Arms 0 and 1 are worth 0.786 and 0.9, and arm 2 is worth 0.75: the rival is 2% behind."""
     made = page(STOPPING)
@@ -98,7 +145,7 @@ def test_the_rule_stops_at_a_set_within_the_tolerance_and_later_for_a_smaller_on
     stopped, rounds, right = np.array([identified(seed, 0.01) for seed in range(6)]).T
     assert stopped.all()
     assert right.sum() >= 5
-    assert identified(0, 0.2)[1] == 32 < rounds.mean()
+    assert 2 * 29 <= identified(0, 0.2)[1] < rounds.mean()
 
 
 @pytest.mark.parametrize("spec", ["cucb", "default:additive:check=false:memory=8:terms=2:points=16"])

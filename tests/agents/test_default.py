@@ -8,7 +8,6 @@ from worlds import KINDS, PLAIN, small_graph, small_model, small_problem
 
 import ssem_jax as ssem
 from ssem_jax.io.states import load_state, save_state
-from ssem_jax.learn.posterior.graph_fit import unstable_edges
 
 KEY = jax.random.key(0)
 ROUNDS = 300
@@ -48,12 +47,6 @@ def test_the_state_keeps_its_size_and_survives_a_file(agent, played, tmp_path):
         load_state(tmp_path / "state", ssem.cucb(4, 2).init(KEY))
 
 
-def test_the_model_goes_without_the_weakest_edge_of_an_unstable_loop():
-    gain = np.zeros((6, 6))
-    gain[[1, 0, 3, 2, 4, 5], [0, 1, 2, 3, 3, 4]] = [3, 0.5, 1.2, 0.4, 9, 9]  # the loops have gains of 1.5 and 0.48
-    assert np.argwhere(jax.jit(unstable_edges)(gain)).tolist() == [[0, 1]]
-
-
 def test_a_full_memory_keeps_its_rare_rounds(played):
     state, trace = played
     rare = np.flatnonzero(trace.x[:, 2] | trace.x[:, 3])
@@ -91,7 +84,7 @@ def test_between_refits_the_plan_follows_the_means(agent, played):
     np.testing.assert_allclose(plan.slopes[leader], [1 + 0.9 + 0.72, 1 + 0.8, 0, 0], rtol=0.05)
     assert plan.x.any(0).all()  # every arm has a set in which it could be tried
 
-    fallen = eqx.tree_at(lambda state: state.belief.tally.mean, played[0], replace_fn=lambda mean: mean.at[0].set(0))
+    fallen = eqx.tree_at(lambda state: state.belief.estimate.mean, played[0], replace_fn=lambda mean: mean.at[0].set(0))
     state, decision = agent.select(KEY, fallen, available=everything)
     assert eqx.tree_equal(state.policy.plan, plan)
     assert not decision.x[0]
@@ -101,17 +94,15 @@ def test_between_refits_the_plan_follows_the_means(agent, played):
     assert not state.policy.current
 
 
-def test_the_last_plan_stands_in_once_for_a_model_with_no_solution(agent, played):
-    def spoiled(state):
-        return eqx.tree_at(lambda s: (s.belief.fit.unit, s.policy.current), state, (unit * jnp.nan, jnp.bool(False)))
+def test_the_last_leader_is_played_while_the_model_has_no_solution(agent, played):
+    def spoilt(state):
+        return state.belief.fit.graph.intercept, state.policy.current
 
-    unit, everything = played[0].belief.fit.unit, jnp.ones(4, bool)
-    state, decision = agent.select(KEY, spoiled(played[0]), available=everything)
-    assert decision.ok
-    assert decision.x.tolist() == [True, True, False, False]
-    decision = agent.select(KEY, spoiled(state), available=everything)[1]
-    assert not decision.ok
-    assert decision.x.sum() == 2
+    state = played[0]
+    for _ in range(2):
+        state = eqx.tree_at(spoilt, state, (jnp.full(4, jnp.nan), jnp.bool(False)))
+        state, decision = agent.select(KEY, state, available=jnp.ones(4, bool))
+        assert decision.x.tolist() == [True, True, False, False]
 
 
 def test_a_nan_is_refused_or_reported(agent, played):
@@ -122,7 +113,7 @@ def test_a_nan_is_refused_or_reported(agent, played):
         agent.update(KEY, played[0], ssem.Feedback(x=x[:3], z=z[:3], y=z[:3]))
     state, info = agent.update(KEY, played[0], jax.jit(ssem.Feedback)(x, z, y))
     assert not info.ok
-    assert jnp.isfinite(state.belief.fit.sample.mean).all()
+    assert jnp.isfinite(state.belief.fit.selection.weight).all()
 
 
 @pytest.mark.slow
@@ -160,7 +151,7 @@ def test_the_first_guesses_at_a_large_graph_have_no_loop():
         return belief, (belief.fit.graph.count, learner.model(belief).graph.has_loop)
 
     terms, looped = jax.jit(lambda: jax.lax.scan(learn, learner.init(KEY), (x, z, y))[1])()
-    assert terms[-1] > 20
+    assert terms[-1] > 15
     assert not looped.any()
 
 

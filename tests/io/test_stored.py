@@ -33,22 +33,24 @@ def test_live_agent(version, tmp_path):
     assert live.suggest() == ["b"]
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7, 8])
 def test_the_state_of_every_agent(version):
-    """Every stored entry is 1. Before version 3 there were no extremes, before 4 the plan was another, and before
-    6 so was the packing of coefficients."""
+    """Every stored entry is 1. Before version 6 coefficients were packed another way, and before 8 the default agent
+    had another fit."""
     specs = ["default:memory=8:terms=2", "jo:degree=1", "ssem-ucb:degree=1", "norm"]
     specs += ["sem-ucb", "sgb", "mets", "igp-ucb", "cucb", "linear-ts", "uniform"]
     specs += ["gp-ucb"] * (version >= 7)
     agents = {spec: ssem.make_agent(spec, ssem.Task(2, 1, basis="linear"), horizon=9) for spec in specs}
     like = {spec: eqx.filter_eval_shape(agent.init, jax.random.key(0)) for spec, agent in agents.items()}
     arrays = to_arrays(load_state(STORED / f"states-{version}.safetensors", like))
-    gained = {r"tally\.low": (3, -np.inf), r"tally\.high": (3, np.inf), r"policy\.(current|plan\.[^x])": (4, 0)}
-    gained |= {r"belief\.(refits|inferred|calibration|fit\.(misfit|gain))|plan\.draws": (5, 0)}
-    gained |= {r"fit\.graph\.terms\.role": (5, ADDED), r"terms\.partner": (5, -1), r"rows\.payoff": (5, np.nan)}
-    gained |= {r"payoffs\.root": (6, 100 * np.eye(3)), r"payoffs\.|policy\.trial|prepared\.stored\.": (6, 0)}
+    gained = {r"fit\.graph\.terms\.role": (5, ADDED), r"graph\.terms\.partner": (5, -1), r"rows\.payoff": (5, np.nan)}
+    gained |= {r"belief\.inferred": (5, 0)}
+    gained |= {r"payoffs\.root": (6, 100 * np.eye(3)), r"payoffs\.|prepared\.stored\.": (6, 0)}
     gained |= {r"rounds_seen": (7, 0)}
+    kept = r"rows\.(?!signature|novelty)|tally\.(?!lean|reach)|clock\.(?!fitted)|fit\.(graph|noise)|law_summary|since"
     for name, array in arrays.items():
+        if name.startswith("['default") and version < 8 and not re.search(kept + "|inferred|asked|leaders", name):
+            continue  # the next update works it out from the rounds
         expected = [value for part, (since, value) in gained.items() if re.search(part, name) and version < since]
         np.testing.assert_array_equal(array, [*expected, 1][0], name)
 

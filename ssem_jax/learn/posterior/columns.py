@@ -17,14 +17,14 @@ from ssem_jax.model.graph import Terms
 from ssem_jax.model.shapes import Shape, as_shape
 from ssem_jax.record import Record
 
-PROPOSALS = 8  # new atoms that a node is offered in one step
+_PROPOSALS = 8  # the fewest new atoms that a node is offered in one step
 MEMBERS = 5  # of a pool: four other nodes, and last the node's own signal
 _PRODUCTS = np.array([[4, -1], [0, 1], [0, 2], [1, 2], [4, 0]], np.int32)  # of members; -1 is none
 _LEVELS = 3  # an intercept, the mean of a signal that was not recorded, and a shock that nodes share
 
 
 class Layout(eqx.Module):
-    """A node's columns, in order: held atoms, proposed atoms, products, curves of its pool, and levels."""
+    """A node's columns, in order: held and proposed atoms, products, curves of its pool, and levels."""
 
     slots: int = eqx.field(static=True)
     sources: int = eqx.field(static=True)
@@ -33,11 +33,15 @@ class Layout(eqx.Module):
 
     @property
     def n_chosen(self) -> int:
-        return self.slots + PROPOSALS
+        return self.slots + _PROPOSALS
+
+    @property
+    def n_products(self) -> int:
+        return 0 if self.additive else len(_PRODUCTS)
 
     @property
     def n_terms(self) -> int:
-        return self.n_chosen + (0 if self.additive else len(_PRODUCTS) + len(CURVES))
+        return self.n_chosen + self.n_products + (0 if self.additive else len(CURVES))
 
     @property
     def size(self) -> int:
@@ -101,11 +105,11 @@ class Columns(Record):
         node = self.terms.target[:, :1]
         unit = self.unit[:, None]
         per_unit = is_member / at(size, members)
-        first, second = _PRODUCTS.T
+        first, second = _PRODUCTS.T  # the signal alone is in its own unit, so that it can cancel itself
         has_partner = second >= 0
         product = jnp.where(has_partner, unit * per_unit[:, first] * per_unit[:, second], is_member[:, first])
         in_pool = pool.weight * per_unit
-        is_pooled = (in_pool != 0).sum(1, keepdims=True) > 1
+        is_pooled = (in_pool != 0).sum(1, keepdims=True) > 1  # and a line of a sum is only plain edges
         curves = np.array([shapes.index(curve) for curve in CURVES], np.int32)
         line = shapes.index(as_shape("linear"))
 
@@ -139,7 +143,7 @@ class Columns(Record):
         slope = jnp.pad(slope, ((0, 0), (atoms.source.shape[1], _LEVELS), (0, 0)))
         return replace(self, terms=terms, slope=self.slope + slope)
 
-    def own_log_odds(self, lacks_signal: Bool[Array, " nodes"]) -> Float[Array, "nodes interactions"]:
+    def interaction_log_odds(self, lacks_signal: Bool[Array, " nodes"]) -> Float[Array, "nodes interactions"]:
         """Of the products and the pool's curves. The pool also pays for the weights that were fitted within it."""
         if self.terms.role is None:
             return jnp.zeros((len(lacks_signal), 0))

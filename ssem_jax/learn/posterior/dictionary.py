@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_float
+from ssem_jax.control.arrays import TINY
 from ssem_jax.model import Basis
 from ssem_jax.model.shapes import Shape, as_shape
 
@@ -112,7 +113,7 @@ class Dictionary(eqx.Module):
         on_grid = self.features(Atoms(shift, scale, low - reach, high + reach, ones, ones), low + span * as_float(grid))
         square = (on_grid**2).mean(2)
         norm = jnp.sqrt(jnp.where(square > 0, square, 1))
-        slope = jnp.sqrt((jnp.diff(on_grid) ** 2).mean(2) + 1e-30) / (grid[1] * span * norm)
+        slope = jnp.sqrt((jnp.diff(on_grid) ** 2).mean(2) + TINY) / (grid[1] * span * norm)
         return Atoms(shift, scale, low - reach, high + reach, norm, slope)
 
     def features(self, atoms: Atoms, u: Float[Array, "sources rows"]) -> Float[Array, "sources atoms rows"]:
@@ -125,3 +126,16 @@ class Dictionary(eqx.Module):
 
         features = (curves(u[:, None]) - curves(jnp.zeros((1, 1, 1)))) / atoms.norm[..., None]
         return jnp.where(jnp.isfinite(features), features, 0)
+
+
+def ranges(
+    values: Float[Array, "sources rows"], is_stored: Bool[Array, " rows"], is_untried: Bool[Array, " first"]
+) -> tuple[Float[Array, " sources"], ...]:
+    """Where each source lies, from zero outwards, and its size. One that has been silent is sized like the others."""
+    values = jnp.where(is_stored, values, 0)
+    low = values.min(1).clip(max=0)
+    span = values.max(1).clip(min=0) - low
+    is_known = (span > 0) & ~jnp.pad(is_untried, (0, len(span) - len(is_untried)))
+    usual = (span * is_known).sum() / jnp.maximum(is_known.sum(), 1)
+    span = jnp.where(is_known, span, jnp.maximum(span, jnp.where(usual > 0, usual, 1)))
+    return low, low + span, span / 3**0.5  # the root mean square of a line over the range

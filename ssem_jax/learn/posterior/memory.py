@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import fixed_uniform, matmul, sum_along_rows, with_row, zeros_like_result
+from ssem_jax.control.arrays import matmul, sum_along_rows, with_row, zeros_like_result
 from ssem_jax.control.loops import repeat
 from ssem_jax.model import Wiring
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.wiring import observation_weight
+from ssem_jax.protocols.correction import signature_of
+from ssem_jax.protocols.search import top
 from ssem_jax.record import Record
 
 _BLOCK = 128
@@ -79,7 +81,7 @@ def as_row(
     context = jnp.zeros_like(y) if feedback.context is None else wiring.padded(feedback.context)
     y, context = jnp.where(jnp.isfinite(context), y, jnp.nan), jnp.where(jnp.isfinite(context), context, 0)
     born = now if feedback.round is None else feedback.round
-    signature = (jnp.round(8 * exposure) * as_float(np.round(1e4 * fixed_uniform(len(z))))).sum() + 1
+    signature = signature_of(feedback.x)
     novelty = 1 / (1 + as_float(earlier.signature == signature).sum()) ** 2
     row = Rows(exposure, z, y, context, past, jnp.where(feedback.present, born, -1), total, signature, novelty)
     return jax.tree.map(lambda part: part[..., None], row)
@@ -93,17 +95,21 @@ def remember(rows: Rows, row: Rows, place: Int[Array, ""]) -> Rows:
     return jax.tree.map(stored, rows, row)
 
 
-def by_rarity(rows: Rows, counted: Float[Array, " rows"]) -> Int[Array, " rows"]:
-    """The rounds by their share in the variation of the choices, largest first, and then by how recent they are.
+def rarity(rows: Rows, counted: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """Each round's share in the variation of the choices, which is about one over the rounds of its set.
 
     An agent that has settled repeats one choice. Its few other rounds are all that it knows of the other arms.
     """
-    usual = matmul(rows.exposure, counted) / jnp.maximum(counted.sum(), 1)
-    spread = (rows.exposure - usual[:, None]) ** 2
-    rarity = matmul(1 / (matmul(spread, counted) + 1), spread) + 1 / len(counted)
+    rounds = jnp.maximum(counted.sum(), 1)
+    spread = (rows.exposure - matmul(rows.exposure, counted)[:, None] / rounds) ** 2
+    return matmul(1 / (matmul(spread, counted) + 1), spread) + 1 / rounds
+
+
+def by_worth(rows: Rows, rarity: Float[Array, " rows"]) -> Int[Array, " rows"]:
+    """The rarest rounds first, and of those that are alike the latest."""
     recency = (rows.born + 2) / (rows.born.max() + 2)
-    worth = jnp.where(counted > 0, rarity * (1 + 0.01 * recency), recency - 2)
-    return jax.lax.top_k(jax.lax.stop_gradient(worth).astype(jnp.float32), len(counted))[1]
+    worth = jnp.where(rarity > 0, rarity * (1 + 0.01 * recency), recency - 2)
+    return top(jax.lax.stop_gradient(worth), len(worth))
 
 
 def slips(wiring: Wiring, rows: Rows) -> Bool[Array, " rows"]:

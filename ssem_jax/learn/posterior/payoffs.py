@@ -1,4 +1,4 @@
-"""Three Bayesian regressions on the features of the choices, and how far the graph is trusted against them.
+"""Three Bayesian regressions on the features of the choices, and how far the graph is doubted against the first.
 
 The first is of the payoffs alone. The second is of the graph's error at each round's own signals, which has little
 noise (Kennedy and O'Hagan, 2001). The third is of what the signals' laws miss, as when arms crowd each other out.
@@ -12,132 +12,161 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import matmul, sum_along_rows
+from ssem_jax.control.arrays import TINY, matmul, sum_along_rows
 from ssem_jax.learn.posterior.memory import Blocks
-from ssem_jax.protocols.correction import Correction, Features
+from ssem_jax.learn.posterior.prior import UNLIKELY
+from ssem_jax.protocols.correction import Correction, Features, Pending
 from ssem_jax.record import Record
 
 ALONE, GRAPH, LAWS = range(3)
 
-_R_ALONE = 1.0
-_SOFT = 0.5
-_R_GRAPH = 0.01
-_R_LAWS = 0.1
-_NU = 1.0
-_KEEP = 0.8
-_KEEP2 = 0.93
-_SURPRISE = 0.05
-_LAW_ODDS = -5.0
-_RIDGE = 0.7
-_DOUBT0 = -3.0
-_NOISE0 = 0.2
+_ERROR_VARIANCE = 0.1  # the prior variance of a model's error, against its noise; that of the payoffs alone is 1
+_DOUBT_LOG_ODDS = -3.0
+_RECALL = 0.93  # of the record, after each new set
+_MOST_MISSED = 0.125  # a graph that misses this share of the variance between sets has no say
+_CLEAR = 3.0  # deviations
 
 
-class Targets(NamedTuple):
-    """What each round earned, and what the model says of it: at its own signals, and at usual ones."""
+class Payoffs(NamedTuple):
+    """What each stored round earned, and what the model says of it."""
 
+    x: Float[Array, "arms rows"]
+    weight: Float[Array, " rows"]
+    novelty: Float[Array, " rows"]
     earned: Float[Array, " rows"]
-    own: Float[Array, " rows"]
-    usual: Float[Array, " rows"]
-
-    def stacked(self) -> Float[Array, "3 rows"]:
-        return jnp.stack([self.earned, self.earned - self.own, self.own - self.usual])
+    foreseen: Float[Array, " rows"]  # by the last model, at the round's own signals
+    own: Float[Array, " rows"]  # by this one, likewise
+    usual: Float[Array, " rows"]  # by this one, at signals drawn from their laws
+    residuals: Float[Array, "nodes rows"]  # against each node's size
 
 
 class PayoffFit(Record):
     mean: Float[Array, "3 features"]
     scale: Float[Array, "3 groups"]  # the log of each group's prior variance, against that expected of it
-    record: Float[Array, " 5"]  # fading sums over the rounds of new sets, as they were predicted beforehand
     noise: Float[Array, " 3"]
-    shares: Float[Array, " 3"]
+    record: Float[Array, ""]  # how much better the payoffs alone have foreseen new sets than the graph, in log odds
     misfit: Bool[Array, ""]
     node_misfit: Float[Array, " nodes"]
 
     @staticmethod
     def blank(features: Features, nodes: int) -> "PayoffFit":
         groups = features.groups
-        three = jnp.zeros(3)
         mean = jnp.zeros((3, len(groups)))
-        return PayoffFit(mean, jnp.zeros((3, groups[-1] + 1)), three, three, three, jnp.bool(False), jnp.zeros(nodes))
+        scale = jnp.zeros((3, groups[-1] + 1))
+        return PayoffFit(mean, scale, jnp.zeros(3), jnp.zeros(()), jnp.bool(False), jnp.zeros(nodes))
+
+
+class Regressions(NamedTuple):
+    mean: Float[Array, "3 features"]
+    covariance: Float[Array, "3 features features"]  # against the noise
+    noise: Float[Array, " 3"]
+    explained: Float[Array, " 3"]  # sums of squares
+    freedom: Float[Array, " 3"]  # how many weights the rounds have settled
+    evidence: Float[Array, " 3"]  # the log of its odds against noise alone
+    ratio: Float[Array, "3 groups"]  # the next prior variances, against the noise
 
 
 def refit_payoffs(
-    fit: PayoffFit,
-    features: Features,
-    x: Float[Array, "arms rows"],
-    before: Targets,
-    after: Targets,
-    residuals: Float[Array, "nodes rows"],
-    weight: Float[Array, " rows"],
-    novelty: Float[Array, " rows"],
-    blocks: Blocks,
-    has_graph: Bool[Array, ""],
-    needs_graph: bool,
+    last: PayoffFit, features: Features, rows: Payoffs, blocks: Blocks, *, doubt_within: tuple[Array, Array]
 ) -> tuple[PayoffFit, Correction]:
-    groups = features.groups
-    size = len(groups)
-    count = weight.sum()
-    targets = after.stacked()
-    first = features(x.T)[:, 0]
-    level = matmul(targets, weight * first) / ((weight * first**2).sum() + 1e-9)
-    targets = jnp.concatenate([targets - level[:, None] * first, residuals])
+    """The doubt of the graph is held between the two of `doubt_within`."""
+    size = len(features.groups)
+    rounds = rows.weight.sum()
+    # The level is taken off first, so that a large one costs no digits.
+    targets = jnp.stack([rows.earned, rows.earned - rows.own, rows.own - rows.usual])
+    first = features.level(rows.x.T)
+    level = matmul(targets, rows.weight * first) / ((rows.weight * first**2).sum() + 1e-9)
+    targets = jnp.concatenate([targets - level[:, None] * first, rows.residuals])
 
-    def sums(x: Array, targets: Array, weight: Array) -> tuple[Array, tuple[Array, Array]]:
+    def sums(x: Array, targets: Array, weight: Array) -> tuple[Array, Array]:
         design = features(x.T)
-        rows = jnp.concatenate([design.T, targets])
-        return matmul(fit.mean, design.T), matmul(rows * weight, design)
+        return matmul(last.mean[:LAWS], design.T), matmul(jnp.concatenate([design.T, targets]) * weight, design)
 
-    predicted, products = blocks.over(sums, x, targets, weight)
-    gram, cross = products[:size], products[size:]
-    squares = sum_along_rows(weight * targets**2)
+    predicted, products = blocks.over(sums, rows.x, targets, rows.weight)
+    gram, cross = jnp.split(products, [size])
+    rounding = rounds * (jnp.finfo(level.dtype).eps * level[ALONE]) ** 2 + TINY
+    squares = sum_along_rows(rows.weight * targets**2) + rounding
 
-    # How the last fit did on the sets that it had not seen.
-    errors = jnp.stack([before.earned - predicted[ALONE], before.earned - before.own - predicted[GRAPH]])
-    novelty = novelty * (weight > 0) * (fit.noise[ALONE] > 0)
-    alone, graph = jnp.log(errors**2 + _SOFT * fit.noise[:2].min() + 1e-30)
-    keep = jnp.stack([_KEEP, _KEEP, _KEEP2]) ** novelty.sum()
-    record = keep * fit.record + matmul(jnp.stack([jnp.ones_like(graph), graph, graph - alone]), novelty)
-    surprise = jnp.exp(record[1] / (record[0] + 1e-9)) * (record[0] > 0)
-    doubt = jax.nn.sigmoid(_RIDGE * record[2] + _DOUBT0)
-    doubt = jnp.where(has_graph, 0 if needs_graph else doubt, 1)
+    # A graph that explains most of a round's noise is not expected to be far out anywhere.
+    unexplained = jnp.where(last.noise[GRAPH] < last.noise[ALONE], last.noise[GRAPH] / (last.noise[ALONE] + TINY), 1)
+    expected = jnp.stack([1, _ERROR_VARIANCE * unexplained**2 + 1e-4, _ERROR_VARIANCE])[:, None]
+    fits = _regress(gram, cross[:3], squares[:3], rounds, features.groups, expected, expected * jnp.exp(last.scale))
+    noise = jnp.where(rounds > 1, fits.noise, level**2 / 4 + TINY)
 
-    expected = jnp.stack([_R_ALONE, _R_GRAPH, _R_LAWS])[:, None]
-    ratio = expected * jnp.exp(fit.scale)
-    noise = jnp.where(fit.noise > 0, fit.noise, 1)
-    least = _SURPRISE * jnp.maximum(surprise / noise[GRAPH] - 1, 0) * (fit.noise[GRAPH] > 0)
-    ratio = jnp.maximum(ratio, least * (np.arange(3) == GRAPH)[:, None]).clip(max=1e4)
+    record = _record(last, rows, predicted)
+    missed = _beyond_chance(fits.explained[GRAPH], noise[GRAPH], fits.freedom[GRAPH]) / (fits.explained[ALONE] + TINY)
+    missed *= rounds / (rounds + 20)  # no graph has been learned yet
+    doubt = jnp.maximum(jax.nn.sigmoid(record + _DOUBT_LOG_ODDS), (missed / _MOST_MISSED) ** 2).clip(*doubt_within)
+    laws_miss = jax.nn.sigmoid(fits.evidence[LAWS] + UNLIKELY)
+    shares = jnp.stack([doubt, 1 - doubt, (1 - doubt) * laws_miss])
+    mean = fits.mean + level[:, None] * (np.arange(size) == 0)
+    covariance = ((shares * noise)[:, None, None] * fits.covariance).sum(0)
+    root = jnp.linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(size)) + TINY * jnp.eye(size), symmetrize_input=False)
+    correction = Correction(
+        doubt,
+        matmul(shares, mean),
+        mean[ALONE],
+        jnp.nan_to_num(root),
+        matmul(shares, noise),
+        Pending.none(noise[ALONE]),
+    )
+
+    node_misfit = _node_misfit(cross[3:], squares[3:], rounds, fits)
+    misfit = (node_misfit > 0).any() | (laws_miss > 0.9)
+    return PayoffFit(mean, jnp.log(fits.ratio / expected), noise, record, misfit, node_misfit), correction
+
+
+def _regress(
+    gram: Float[Array, "features features"],
+    cross: Float[Array, "3 features"],
+    squares: Float[Array, " 3"],
+    rounds: Float[Array, ""],
+    groups: np.ndarray,
+    expected: Float[Array, "3 1"],
+    ratio: Float[Array, "3 groups"],
+) -> Regressions:
+    """Ridge regressions, and one of MacKay's (1992) fixed-point steps for each group's prior variance."""
     member = as_float(groups[:, None] == np.arange(groups[-1] + 1))
     precision = jnp.where(groups == 0, 1e-2, matmul(1 / ratio, member.T)) + 1e-6 * jnp.diag(gram)
     factor = jnp.linalg.cholesky(gram + jax.vmap(jnp.diag)(precision), symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(size), factor.shape)
+    identity = jnp.broadcast_to(jnp.eye(len(gram)), factor.shape)
     inverse = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
     covariance = jnp.einsum("kji,kjl->kil", inverse, inverse, precision="highest")
-    mean = jnp.einsum("kij,kj->ki", covariance, cross[:3], precision="highest")
-    explained = (mean * cross[:3]).sum(1)
-    floor = 1e-12 * (squares[ALONE] + count * level[ALONE] ** 2) + 1e-30
-    left = jnp.maximum(squares[:3] - explained, 1e-5 * squares[:3]) + floor
-    noise = (left + _NOISE0 * squares[:3] / jnp.maximum(count, 1)) / jnp.maximum(count, 1)
-    noise = noise + (count < 1.5) * level**2 / 4
+    mean = jnp.einsum("kij,kj->ki", covariance, cross, precision="highest")
+    explained = (mean * cross).sum(1)
+    left = jnp.maximum(squares - explained, 1e-5 * squares)
+    count = jnp.maximum(rounds, 1)
+    noise = (left + squares / count / 5) / count  # a fifth of one round is put down to noise beforehand
 
-    # One of MacKay's (1992) fixed-point steps for each group's variance.
-    settled = 1 - precision * jnp.diagonal(covariance, axis1=1, axis2=2)
-    ratio = (matmul(mean**2, member) / noise[:, None] + _NU * expected) / (matmul(settled, member).clip(min=0) + _NU)
-
+    settled = matmul(1 - precision * jnp.diagonal(covariance, axis1=1, axis2=2), member).clip(min=0)
+    say = 0.7  # of what was expected, against one settled weight
+    ratio = (matmul(mean**2, member) / noise[:, None] + say * expected) / (settled + say)
     occam = (jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)) - jnp.log(precision) / 2)[:, 1:].sum(1)
-    evidence = count / 2 * jnp.log((squares[:3] + floor) / left) - occam
-    laws = jax.nn.sigmoid(evidence[LAWS] + _LAW_ODDS)
-    shares = jnp.stack([doubt, 1 - doubt, (1 - doubt) * laws])
-    mean = mean.at[:, 0].add(level)
-    mixed = ((shares * noise)[:, None, None] * covariance).sum(0)
-    root = jnp.linalg.cholesky(mixed + jnp.diag(1e-5 * jnp.diag(mixed) + 1e-36), symmetrize_input=False)
-    correction = Correction(doubt, matmul(shares, mean), mean[ALONE], jnp.nan_to_num(root), (shares * noise).sum())
+    evidence = rounds / 2 * jnp.log(squares / left) - occam
+    return Regressions(mean, covariance, noise, explained, settled.sum(1), evidence, ratio.clip(max=1e4))
 
-    by_choice = (matmul(cross[3:], covariance[ALONE]) * cross[3:]).sum(1)
-    freedom = settled[ALONE].sum()
-    chance = (squares[3:] - by_choice) / jnp.maximum(count - freedom, 1)
-    excess = (by_choice - chance * (freedom + 5 * jnp.sqrt(2 * freedom + 1))) / jnp.maximum(count, 1)
-    missed = jnp.sqrt(jnp.maximum(excess, 1e-30))
-    missed = jnp.where((missed > 0.03) & (count > 2 * freedom), missed, 0)
-    misfit = (missed > 0).any() | (laws > 0.9)
-    kept = mean * jnp.stack([1, 1, laws])[:, None]
-    return PayoffFit(kept, jnp.log(ratio / expected), record, noise, shares, misfit, missed), correction
+
+def _record(last: PayoffFit, rows: Payoffs, predicted: Float[Array, "2 rows"]) -> Float[Array, ""]:
+    """A prequential score (Dawid, 1984) with heavy tails, on the sets that the last fit had not seen."""
+    errors = jnp.stack([rows.earned, rows.earned - rows.foreseen]) - predicted
+    alone, graph = jnp.log(errors**2 + last.noise[:LAWS].min() / 2 + TINY)
+    novelty = rows.novelty * (rows.weight > 0) * (last.noise[ALONE] > 0)
+    new_sets = novelty.sum()
+    # A refit counts as a new set too, so that a graph that was doubted gets another try.
+    return _RECALL ** (new_sets + (new_sets > 0)) * last.record + 0.7 * matmul(graph - alone, novelty)
+
+
+def _beyond_chance(explained: Array, noise: Array, freedom: Float[Array, ""]) -> Array:
+    """The part of a sum of squares that a chi-squared law would hardly reach."""
+    return jnp.maximum(explained - noise * (freedom + _CLEAR * jnp.sqrt(2 * freedom + 1)), 0)
+
+
+def _node_misfit(
+    cross: Float[Array, "nodes features"], squares: Float[Array, " nodes"], rounds: Float[Array, ""], fits: Regressions
+) -> Float[Array, " nodes"]:
+    """How far each node's residuals go with the set that was chosen, if that is clear and matters."""
+    explained = (matmul(cross, fits.covariance[ALONE]) * cross).sum(1)
+    freedom = fits.freedom[ALONE]
+    noise = 2 * (squares - explained) / jnp.maximum(rounds - freedom, 1)  # doubled, since it differs between sets
+    missed = jnp.sqrt(_beyond_chance(explained, noise, freedom) / jnp.maximum(rounds, 1) + TINY)
+    return jnp.where((missed > 0.03) & (rounds > 2 * freedom), missed, 0)

@@ -25,13 +25,16 @@ def replay(model: Model, rows: Rows, blocks: Blocks) -> Replay:
     """`rows` has no gap in its inputs. Each figure is the mean of an antithetic pair of draws."""
     assert model.noise is not None
     arms = model.n_arms
-    cells = np.argsort(fixed_uniform(arms + len(model.noise), blocks.size))
-    u = (cells[:arms] + 0.5) / blocks.size
-    drawn = model.signals.quantile(as_float(np.concatenate([u, 1 - u], 1)))
-    normal = normal_midpoints(blocks.size)[cells[arms:]]
-    noise = model.noise[:, None] * as_float(np.concatenate([normal, -normal] * 2, 1))
+    shape = (arms + len(model.noise), blocks.most, blocks.size)
+    cells = np.argsort(fixed_uniform(*shape)).reshape(shape[0], -1)  # each block has every cell once
+    u = as_float((cells[:arms] + 0.5) / blocks.size)
+    normal = as_float(normal_midpoints(blocks.size)[cells[arms:]])
+    signals = model.signals
+    deviation = model.noise[:, None]
 
-    def of_block(rows: Rows) -> tuple[Replay, None]:
+    def of_block(rows: Rows, u: Array, normal: Array) -> tuple[Replay, None]:
+        drawn = signals.quantile(jnp.concatenate([u, 1 - u], 1))
+        noise = deviation * jnp.concatenate([normal, -normal] * 2, 1)
         own = rows.z / jnp.where(rows.exposure != 0, rows.exposure, 1)
         b = jnp.concatenate([own, own, drawn], 1)
         exposure = jnp.tile(rows.exposure, 4)
@@ -43,4 +46,4 @@ def replay(model: Model, rows: Rows, blocks: Blocks) -> Replay:
         with_own = (first + second) / 2
         return Replay(with_own[: len(rows.y)], with_own[-1], (third[-1] + fourth[-1]) / 2), None
 
-    return blocks.over(of_block, rows)[0]
+    return blocks.over(of_block, rows, u, normal)[0]

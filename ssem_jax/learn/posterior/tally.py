@@ -10,8 +10,6 @@ from ssem_jax.record import Record
 
 PerArm = Float[Array, " arms"]
 
-_PB = 0.6
-_PP = 0.1
 POOLED_ROUNDS = 3.0  # what the other arms' spread counts for: a normal law's kurtosis
 
 
@@ -96,8 +94,10 @@ class Tally(Record):
         pooled = jnp.where(pooled > 0, pooled, jnp.where(centre == 0, 1, centre**2) / (says + 1))  # all are alike
         unseen = jnp.maximum(POOLED_ROUNDS * pooled, self.reach)
         variance = (self.count * self.variance + unseen) / (freedom + POOLED_ROUNDS)
-        prior = _PB * between + _PP * pooled
+        prior = 0.6 * between + 0.1 * pooled  # part of the spread of the means is only their own error
         pull = prior * self.count / (prior * self.count + variance)
         mean = centre + pull * (self.mean - centre) + self.lean / (self.count + POOLED_ROUNDS)
-        error = prior * variance / (prior * self.count + variance)
+        deviation = jnp.sqrt(prior * variance / (prior * self.count + variance))
+        # A skewed law is wider where its mean is further out, as in Wilson's (1927) interval at three deviations.
+        error = (deviation + 1.5 * jnp.abs(self.lean) / (self.count + POOLED_ROUNDS)) ** 2
         return ArmEstimate(mean, error, variance, jnp.minimum(self.silent_variance, variance / 3))
