@@ -145,6 +145,7 @@ class Information(PlanningPolicy):
         index += self._optimism(situation, plan.features)
         # An arm that was seen once or twice may have edges that no fit could find, so it is owed its best set.
         is_owed = counts < jnp.minimum(self.spread, 1) * _OWED * jnp.log1p(counts.mean())
+        is_owed &= drift is None or not drift.fades  # where a forgotten arm has its bonus
         repays = (observed(situation, plan.x) * is_owed > 0.5).any(1) & (index > -jnp.inf)
         index = jnp.where(repays | ~repays.any(), index, -jnp.inf)
         return Decision(

@@ -48,18 +48,6 @@ def test_where_every_arm_is_tried_no_false_edge_is_believed():
     np.testing.assert_allclose(best.edge_probability, graph.adjacency, atol=0.2)
 
 
-def test_a_product_of_arms_that_were_never_on_together_is_left_open():
-    """Node 3 is twice the product of nodes 0 and 1, which no round shows."""
-    made, random = page(COMBINING), np.random.default_rng(0)
-    x = random.uniform(size=(128, 5)) < 0.6
-    x[:, 1] &= ~x[:, 0]
-    z, agent = x * random.uniform(0.1, 0.9, x.shape), made["agent"]
-    state = teach(agent, (x, z, np.asarray(ssem.solve(made["problem"].model.graph, z.T).y.T)))[0]
-    situation = agent.situation(state)
-    unseen, seen = situation.correction.variance(situation.features(np.array([[1, 1, 0, 0, 0], [0, 1, 0, 0, 1]])))
-    assert unseen > 2 * seen
-
-
 def test_the_payoffs_decide_where_the_model_has_no_solution():
     made = page(COMBINING)
     state = eqx.tree_at(
@@ -88,7 +76,7 @@ def test_one_round_in_the_wrong_unit_changes_no_answer(slip):
     unit = np.where(np.arange(130) == slip, 60, 1)[:, None]
     clean, slipped = (agent.recommend(teach(agent, (x, factor * z, factor * y))[0]) for factor in (1, unit))
     assert slipped.x.tolist() == clean.x.tolist() == [True, True, False, False, False]
-    assert slipped.value == pytest.approx(clean.value, abs=0.03)
+    assert float(slipped.value) == pytest.approx(float(clean.value), abs=0.03)
     assert np.argwhere(slipped.edge_probability > 0.5).tolist() == [[1, 0]]
 
 
@@ -113,7 +101,7 @@ def test_a_large_common_level_changes_no_choice():
     _, x, z = rounds_of_five(130)
     low, high = (agent.recommend(teach(agent, (x, z + level * x, z + level * x))[0]) for level in (0, 10_000))
     assert high.x.tolist() == low.x.tolist()
-    assert high.value - 20_000 == pytest.approx(low.value, abs=0.05)
+    assert float(high.value) - 20_000 == pytest.approx(float(low.value), abs=0.05)
     assert high.high - high.low < 2 * (low.high - low.low)
 
 

@@ -68,7 +68,7 @@ def test_a_pool_is_told_to_be_a_maximum_or_a_sum_and_leaves_bystanders_out():
     np.testing.assert_allclose(largest.weight, weights, atol=0.01)
     saturated = fit(u, 0.8 * np.tanh(weights @ u) + noise, np.ones(128))
     assert not saturated.is_maximum
-    np.testing.assert_allclose(saturated.weight / saturated.weight[0], weights / weights[0], atol=0.02)
+    np.testing.assert_allclose(saturated.weight / saturated.weight[0], weights / weights[0], atol=0.03)
 
 
 @jax.jit

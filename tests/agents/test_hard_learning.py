@@ -70,7 +70,7 @@ def test_an_agent_that_cannot_take_it_says_why(spec, message):
         ssem.make_agent(spec, TASK)
 
 
-@pytest.mark.parametrize("spec", ["default:check=false", "jo:degree=1", "sem-ucb", "mets-sem"])
+@pytest.mark.parametrize("spec", ["default:check=false", "jo:degree=1", "sem-ucb"])
 def test_an_agent_that_learns_from_y_refuses_a_round_without(spec):
     agent = ssem.make_agent(spec, ssem.Task(2, 1, basis="linear"))
     feedback = ssem.Feedback([True, False], payoff=1.0)

@@ -59,7 +59,7 @@ def test_the_state_of_every_agent(version):
 def test_a_batch_of_version_3_runs_plays_on(name):
     """Two runs of 100 rounds. Without what they had learned, the next rounds would try every arm again."""
     problem = small_problem()
-    agent = ssem.make_agent({"default": "default:memory=128", "jo": "jo:degree=2"}[name], problem.task)
+    agent = ssem.make_agent({"default": "default:memory=128:spread=0", "jo": "jo:degree=2"}[name], problem.task)
     like = jax.eval_shape(jax.vmap(lambda key: ssem.start(key, agent, problem)), jax.random.split(jax.random.key(0)))
     run = jax.tree.map(lambda part: part[1], load_state(STORED / f"runs-{name}-3.safetensors", like))
     assert agent.learner.counts(run.agent.belief).sum() > 190

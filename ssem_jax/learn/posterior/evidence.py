@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ssem_jax.control.arrays import TINY
 from ssem_jax.learn.posterior.memory import Rows
 from ssem_jax.learn.posterior.tally import ArmEstimate
 from ssem_jax.model import Wiring
@@ -54,10 +55,12 @@ def as_evidence(
     predicted: PerRow,
     counted: PerRow,
     noise: Float[Array, " nodes"],
+    passed_on: Float[Array, " nodes"],
+    size: Float[Array, " nodes"],
     inferred: Bool[Array, " arms"],
     reads_signals: bool,
 ) -> Evidence:
-    """`predicted` is NaN where it is not known, and `noise` is the variance of each node's residual."""
+    """`predicted` is NaN where it is not known, and `passed_on` is the part of a residual's variance `noise` that is real."""
     known = without_gaps(rows, estimate)
     gate = wiring.gate(rows.exposure)
     gate = jnp.ones_like(rows.y) if gate is None else gate
@@ -66,10 +69,15 @@ def as_evidence(
     y = jnp.where(is_seen, rows.y, jnp.where(jnp.isnan(predicted), direct, predicted))
     inputs = wiring.inputs(known.z, known.past, own_signals=reads_signals)
 
-    # A signal that was not recorded is noise to its node. A closed node says nothing of its own equation.
+    # A signal that was not recorded is noise to its node, and a node that was not seen may be so to any other.
     is_missing = jnp.isnan(rows.z)
     hidden = jnp.abs(wiring.drive(is_missing * rows.exposure**2 * estimate.variance[:, None]))
+    unit = jnp.where(size > 0, size, 1)[:, None] ** 2
+    hidden += unit * (~is_seen * (hidden + passed_on[:, None]) / unit).mean(0)
     precision = 1 / (1 + hidden / jnp.where(noise > 0, noise, jnp.inf)[:, None])
+    weight = counted * is_seen * gate  # a closed node says nothing of its own equation
+    if len(rows.born) > 1:  # the best of a node's rounds count in full
+        precision /= jnp.where(weight > 0, precision, TINY).max(1, keepdims=True)
     unrecorded = is_missing * rows.exposure * inferred[:, None]
     return Evidence(
         y=y,
@@ -78,5 +86,5 @@ def as_evidence(
         inputs=y[:0] if inputs is None else inputs,
         unrecorded=wiring.padded(unrecorded) if can_infer(wiring) else jnp.zeros_like(y),
         signal_noise=jnp.abs(wiring.drive((rows.exposure != 0) * estimate.noise[:, None])),
-        weight=counted * is_seen * gate * precision,
+        weight=jnp.where(weight > 0, weight * precision, 0),
     )

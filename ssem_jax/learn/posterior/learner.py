@@ -283,6 +283,8 @@ class Posterior(ScheduledLearner, CorrectingLearner):
             predicted=predicted,
             counted=counted,
             noise=belief.fit.selection.variance,
+            passed_on=belief.fit.noise,
+            size=belief.fit.columns.unit,
             inferred=belief.inferred,
             reads_signals=self.graph.layout.reads_signals,
         )

@@ -104,7 +104,8 @@ def select(gram: Grams, rounds: Float[Array, " nodes"], prior: Candidates, last:
         matrix, rank, effects = carry
         feedback = (slope * effects.T[:, None]).sum(2)
         runs_back = ((slope != 0) & (rank > rank[:, None])[:, None]).any(2)
-        bias = jnp.where(is_strict, 2 * UNLIKELY * runs_back, jnp.where(prior.is_interaction, -jnp.inf, _LENIENCY))
+        on_loops = jnp.where(runs_back, jnp.where(rounds[:, None] < nodes, -jnp.inf, 2 * UNLIKELY), 0)
+        bias = jnp.where(is_strict, on_loops, jnp.where(prior.is_interaction, -jnp.inf, _LENIENCY))
 
         def flip(found: tuple[Grams, PerColumn, PerColumn, Array]) -> tuple[Grams, PerColumn, PerColumn, Array]:
             matrix, _, _, flips_left = found

@@ -65,7 +65,8 @@ class Tally(Record):
         rounds = jnp.maximum(count, 1e-9)
         mean = sum_along_rows(weight * b) / rounds
         gap = b - mean[:, None]
-        second, third, fourth = sum_along_rows(jnp.stack([weight * gap**power for power in (2, 3, 4)]))
+        square = weight * gap**2  # a faint dose magnifies the gap, and its weight takes that off again
+        second, third, fourth = sum_along_rows(jnp.stack([square, square * weight * gap, square**2]))
         spread = jnp.where(second.sum() > 0, second.sum(), 1)
         return replace(
             self,
