@@ -15,7 +15,7 @@ def automatic_search(limits: Limits) -> Search:
     if limits.doses:
         return DoseSearch(width=12, samples=64)
     if limits.n_super_arms <= _MOST_ENUMERATED:
-        return Enumeration()
+        return Enumeration(width=10)
     if limits.n_arms <= _MOST_ARMS_APART:
         return LocalSearch(beam=_SINGLES_APART // limits.n_arms, moves=8, apart=True)
     return LocalSearch(beam=max(_SINGLES_PER_STEP // limits.n_arms, 2))

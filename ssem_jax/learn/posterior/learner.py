@@ -35,6 +35,7 @@ _REFITS_PER_DOUBLING = 4
 _FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits; a power of two
 _BURN_IN = 8  # steps of a first fit, if it has many rounds at once
 _MOST_REPEATS = 100.0  # what the rounds of one set count for at most: a model's error there is the same in all
+_POOL_ROUNDS = 128  # the rarest, which pools are fitted on
 _SETTLED_ROUNDS = 20  # an arm or node is watched for change once it has this many rounds
 
 
@@ -241,7 +242,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         # Pools are dear to fit, so one refit in four goes without, as do those of the very first rounds.
         seeks_pools = (clock.observed > 5) & ((jax.lax.population_count(clock.observed) < 3) | is_first)
         blocks = Blocks(rows.filled)
-        store = Store(blocks, order[: blocks.size], is_untried, seeks_pools | (key is not None))
+        store = Store(blocks, order[:_POOL_ROUNDS], is_untried, seeks_pools | (key is not None))
         steps = jnp.where(is_first & (clock.observed > 1), _BURN_IN, 1).astype(jnp.int32)
 
         def changing(belief: PosteriorBelief) -> tuple[Any, ...]:

@@ -20,7 +20,7 @@ from ssem_jax.protocols.correction import signature_of
 from ssem_jax.protocols.search import top
 from ssem_jax.record import Record
 
-_BLOCK = 128
+_BLOCK = 64
 _SLIP = 5.0  # times the next largest value; a mixed-up unit is out by 10, 60 or 1,000
 
 
