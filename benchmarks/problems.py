@@ -154,3 +154,17 @@ OUTSIDE = {
     "Choices act past the graph, and so does a common shock": partial(unlike, how="hidden"),
     "`y` has nothing to do with `z`": partial(unlike, how="unrelated"),
 }
+
+
+def _spiking(means: jax.Array, key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    noise_key, spike_key = jax.random.split(key)
+    spike = 10 * (np.arange(5) == 3) * jax.random.bernoulli(spike_key, 0.1)
+    z = x * (means + 0.1 * jax.random.normal(noise_key, x.shape) + spike)
+    return z, z
+
+
+def rare_spikes(key: jax.Array) -> ssem.Environment:
+    """The best arm looks poor, but for a spike in a tenth of its rounds."""
+    means = jnp.asarray(random(key).uniform(0.6, 1.2, 5)).at[3].set(0.4)
+    expected = jax.tree_util.Partial(jnp.dot, means.at[3].add(1))
+    return ssem.environment(jax.tree_util.Partial(_spiking, means), n_arms=5, choose=2, expected=expected)

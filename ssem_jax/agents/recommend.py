@@ -23,7 +23,7 @@ from ssem_jax.search.local import LocalSearch
 _CANDIDATES = 12
 _GRAPHS = 16
 _DRAWS_PER_GRAPH = 8
-_TRUST_IN_A_MISFIT = 0.7  # the most that an edge, or the best set, is then believed
+_MOST_IN_DOUBT = 0.75  # the highest probability that is given while the model misfits, or a rare value may hide
 
 
 class Recommendation(Record):
@@ -115,15 +115,17 @@ def recommend(
     leads = own - own[:, best, None]
     bound = jnp.nanmax(jnp.nanmean(leads, 0) - normal_quantile(risk) * jnp.nanstd(leads, 0))
     bound = jnp.maximum(bound, jnp.nanquantile(shortfall[:, best], 1 - risk))
-    is_judged = may_judge(replace(situation, belief=belief), confidence) & ~jnp.isnan(bound)
+    situation = replace(situation, belief=belief)
+    is_judged = may_judge(situation, confidence) & ~jnp.isnan(bound)
     misfit = misfits.mean() > 0.5
-    most = jnp.where(misfit, _TRUST_IN_A_MISFIT, 1)
+    most = jnp.where(misfit, _MOST_IN_DOUBT, 1)
+    most_for_set = jnp.where(may_judge(situation, jnp.array(0.9)), most, _MOST_IN_DOUBT)
     return Recommendation(
         x=candidates[best],
         value=middle,
         low=low,
         high=high,
-        probability_best=jnp.minimum(is_best.mean(), most),
+        probability_best=jnp.minimum(is_best.mean(), most_for_set),
         edge_probability=jnp.minimum(edges.mean(0), most),
         shortfall=jnp.where(is_judged, bound, jnp.inf),
         misfit=misfit,

@@ -93,6 +93,7 @@ def test_a_few_alike_values_do_not_pass_for_a_narrow_law():
     assert x[:40].sum(0).max() < 29 <= x.sum(0).min()
     few, many = (agent.recommend(teach(agent, (x[:rounds], z[:rounds], z[:rounds]))[0]) for rounds in (40, 130))
     assert few.shortfall == np.inf
+    assert few.probability_best < 0.9 < many.probability_best
     assert many.may_stop(0.01)
 
 
@@ -116,7 +117,7 @@ def test_a_choice_that_acts_past_the_graph_is_warned_of_and_the_payoffs_decide()
     assert info.misfit
     assert best.misfit
     assert not best.may_stop(10.0)
-    assert best.edge_probability.max() < 0.71
+    assert best.edge_probability.max() <= 0.75
     assert best.x.tolist() == [False, False, False, True, True]
     assert best.low < 0.2 + 5 * 0.4 < best.high
 
