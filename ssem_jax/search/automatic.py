@@ -13,7 +13,7 @@ _SINGLES_APART, _SINGLES_PER_STEP = 2_400, 400
 
 def automatic_search(limits: Limits) -> Search:
     if limits.doses:
-        return DoseSearch(width=12, samples=64)
+        return DoseSearch(width=24, samples=16)
     if limits.n_super_arms <= _MOST_ENUMERATED:
         return Enumeration(width=10)
     if limits.n_arms <= _MOST_ARMS_APART:

@@ -39,7 +39,9 @@ def test_discrete_chances_are_recovered():
 def test_a_nudge_moves_the_mean_by_its_standard_error(learner):
     b = np.random.default_rng(1).choice([-1.0, 0.0, 3.0], (1, 900))
     tally, summary = Tally.empty(1).recounted(b, np.ones_like(b)), learner.summarise(b, jnp.ones_like(b))
-    usual, higher, wider = (learner.moved(tally.estimate(), tally.count, summary, by[:, None]) for by in jnp.eye(3, MOVES, -1))
+    usual, higher, wider = (
+        learner.moved(tally.estimate(), tally.count, summary, by[:, None]) for by in jnp.eye(3, MOVES, -1)
+    )
     np.testing.assert_allclose(higher.mean - usual.mean, b.std() / 30, rtol=0.06)
     np.testing.assert_allclose(wider.mean, usual.mean, atol=1e-5)
     assert (wider.variance > usual.variance) == isinstance(learner, FreeLaws)

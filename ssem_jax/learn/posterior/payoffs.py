@@ -21,7 +21,6 @@ from ssem_jax.record import Record
 ALONE, GRAPH, LAWS = range(3)
 
 _ERROR_VARIANCE = 0.1  # the prior variance of a model's error, against its noise; that of the payoffs alone is 1
-_DOUBT_LOG_ODDS = -3.0
 _RECALL = 0.93  # of the record, after each new set
 _MOST_MISSED = 0.125  # a graph that misses this share of the variance between sets has no say
 _CLEAR = 3.0  # deviations
@@ -94,11 +93,11 @@ def refit_payoffs(
     noise = jnp.where(rounds > 1, fits.noise, level**2 / 4 + TINY)
 
     record = _record(last, rows, predicted)
-    missed = _beyond_chance(fits.explained[GRAPH], noise[GRAPH], fits.freedom[GRAPH]) / (fits.explained[ALONE] + TINY)
-    missed *= rounds / (rounds + 20)  # no graph has been learned yet
-    doubt = jnp.maximum(jax.nn.sigmoid(record + _DOUBT_LOG_ODDS), (missed / _MOST_MISSED) ** 2).clip(*doubt_within)
+    doubt = _doubt(record, fits, rounds, features.task.limits.doses).clip(*doubt_within)
+    node_misfit = _node_misfit(cross[3:], squares[3:], rounds, fits)
+    graph_errs = jnp.where((node_misfit > 0).any(), 1, jax.nn.sigmoid(fits.evidence[GRAPH] + UNLIKELY / 2))
     laws_miss = jax.nn.sigmoid(fits.evidence[LAWS] + UNLIKELY)
-    shares = jnp.stack([doubt, 1 - doubt, (1 - doubt) * laws_miss])
+    shares = jnp.stack([doubt, (1 - doubt) * graph_errs, (1 - doubt) * laws_miss])
     mean = fits.mean + level[:, None] * (np.arange(size) == 0)
     covariance = ((shares * noise)[:, None, None] * fits.covariance).sum(0)
     root = jnp.linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(size)) + TINY * jnp.eye(size), symmetrize_input=False)
@@ -111,7 +110,6 @@ def refit_payoffs(
         Pending.none(noise[ALONE]),
     )
 
-    node_misfit = _node_misfit(cross[3:], squares[3:], rounds, fits)
     misfit = (node_misfit > 0).any() | (laws_miss > 0.9)
     return PayoffFit(mean, jnp.log(fits.ratio / expected), noise, record, misfit, node_misfit), correction
 
@@ -154,6 +152,17 @@ def _record(last: PayoffFit, rows: Payoffs, predicted: Float[Array, "2 rows"]) -
     new_sets = novelty.sum()
     # A refit counts as a new set too, so that a graph that was doubted gets another try.
     return _RECALL ** (new_sets + (new_sets > 0)) * last.record + 0.7 * matmul(graph - alone, novelty)
+
+
+def _doubt(record: Float[Array, ""], fits: Regressions, rounds: Float[Array, ""], doses: bool) -> Float[Array, ""]:
+    """A graph is doubted if it foresees new sets worse, or if it misses much of how the sets differ.
+
+    A model is linear in each dose, and a search over doses finds every fault of its curves. There it starts in doubt.
+    """
+    foresight = jax.nn.sigmoid(record + (-UNLIKELY if doses else UNLIKELY))
+    missed = _beyond_chance(fits.explained[GRAPH], fits.noise[GRAPH], fits.freedom[GRAPH])
+    missed *= rounds / (rounds + 20) / (fits.explained[ALONE] + TINY)  # no graph is learned in the first rounds
+    return jnp.maximum(foresight, (missed / _MOST_MISSED) ** 2)
 
 
 def _beyond_chance(explained: Array, noise: Array, freedom: Float[Array, ""]) -> Array:

@@ -14,6 +14,8 @@ from ssem_jax.learn.posterior.evidence import Evidence, PerRow
 
 PerNode = Float[Array, " nodes"]
 
+_LEAST_PASSED = 0.1  # of the gap of a node with no children, or none could be found for it
+
 
 class Survey(NamedTuple):
     """Weighted sums over the rounds.
@@ -46,11 +48,12 @@ class Survey(NamedTuple):
     def passed_on(self, adjacency: Bool[Array, "nodes nodes"]) -> PerNode:
         """The share of each node's gap that shows in its children. The rest is noise on `y`.
 
-        Taken at its noisy value, a parent would flatten its edges. One with no children is taken at its value.
+        Taken at its noisy value, a parent would flatten its edges. One with no children is taken to be like the rest.
         """
         shown, expected = matmul(self.per_node[:2] / (jnp.diag(self.residuals) + TINY), as_float(adjacency))
         slight = 0.02  # of a child's residuals
-        return jnp.clip((shown + slight) / (expected + slight), 0, 1)
+        usual = jnp.clip((shown.sum() + slight) / (expected.sum() + slight), _LEAST_PASSED, 1)
+        return jnp.clip((shown + slight * usual) / (expected + slight), 0, 1)
 
     def model_noise(self, passed_on: PerNode) -> PerNode:
         """The sum of the squares of what each node passes on and did not inherit."""
