@@ -42,6 +42,8 @@ nav:
       - results/device.md
       - results/overhead.md
       - results/default_agent.md
+      - results/claims.md
+      - results/mechanisms.md
       - results/combining.md
       - results/stopping.md
       - results/large.md

@@ -1,11 +1,8 @@
 """Whether what `recommend` claims holds, on our problems and on the published worlds."""
 
-import fcntl
 import json
-import os
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,9 +20,12 @@ from ssem_jax.agents.recommend import may_judge
 from ssem_jax.control.constants import restored
 from ssem_jax.worlds import WORLDS, ecoli70, karate_cascade
 
-RUNS, INSTANCES, OWN_ROUNDS, TOLERANCE = 200, 20, 150, 0.01
-BETWEEN_CHECKS = 25
-ASKED_IN_EVERY_ROUND = ("Rare spikes",)
+INSTANCES = 10
+OWN_ROUNDS = 150
+MOST_ROUNDS = 200
+TOLERANCE = 0.01
+BETWEEN_CHECKS = {"Rare spikes": 1, "sine": 25, "Signals change with the set": 25}
+LARGE = ("karate-cascade", "ecoli70", "ecoli70-hard")  # they get an eighth of the runs
 OURS: dict[str, Callable[[jax.Array], Any]] = {
     "Rare spikes": problems.rare_spikes,
     **{name: partial(ssem.preset, name) for name in ("sine", "sine-noisy", "maximum", "products", "saturation")},
@@ -38,6 +38,9 @@ PUBLISHED_EDGES = {
 }
 
 
+is_ready = eqx.filter_jit(may_judge)
+
+
 def true_edges(name: str, world: Any) -> np.ndarray | None:
     if name in WORLDS:
         return PUBLISHED_EDGES[name]() if name in PUBLISHED_EDGES else None
@@ -47,73 +50,51 @@ def true_edges(name: str, world: Any) -> np.ndarray | None:
     return np.asarray(source.model.graph.adjacency) & (getattr(source, "how", "") != "unrelated")
 
 
-@contextmanager
-def turn_on_the_device() -> Iterator[None]:
-    """Processes compile side by side, but on one GPU they would wait for each other at every step of a loop."""
-    with Path(tempfile.gettempdir(), "ssem-claims.lock").open("w") as lock:
-        if jax.default_backend() != "cpu":
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+@eqx.filter_jit
+def outcome(world: Any, run: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A set's true value, and its relative regret."""
+    played = world.play(jax.random.key(0), run.problem, x, run.oracle)[2]
+    return played.best - played.regret, played.regret / abs(played.best)
 
 
-def batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Over runs. It is compiled before it waits for its turn."""
-    programs = []
-
-    def call(*arguments: Any) -> Any:
-        if not programs:
-            programs.append(eqx.filter_jit(jax.vmap(function)).lower(*arguments).compile())
-        with turn_on_the_device():
-            return jax.block_until_ready(programs[0](*arguments))
-
-    return call
+def first_stop(key: jax.Array, seeker: Any, world: Any, between: int) -> float | None:
+    """The relative regret of the set at which `may_stop` is first true, if it ever is."""
+    run = ssem.start(key, seeker, world)
+    for _ in range(MOST_ROUNDS // between):
+        run = ssem.advance(seeker, world, run, rounds=between)[0]
+        if is_ready(seeker.situation(run.agent), jnp.array(0.95)):
+            best = seeker.recommend(run.agent)
+            if best.may_stop(TOLERANCE):
+                return float(outcome(world, run, best.x)[1])
+    return None
 
 
 def judge(name: str, runs: int, store: Path) -> dict[str, list[int]]:
     """Each claim's count of successes, and how often it was made."""
+    runs = runs // 8 if name in LARGE else runs
     if (file := store / f"{''.join(filter(str.isalnum, name))}-{runs}.json").exists():
         return json.loads(file.read_text())
     made = [ssem.preset(name, jax.random.key(0))] if name in WORLDS else instances(OURS[name], min(INSTANCES, runs))
-    made = [world.with_oracle() for world in made]
-    which = np.arange(runs) % len(made)
-    worlds = jax.tree.map(lambda *parts: np.stack(parts)[which], *made)
     rounds = WORLDS[name].rounds if name in WORLDS else OWN_ROUNDS
-    step = 1 if name in ASKED_IN_EVERY_ROUND else BETWEEN_CHECKS
     earner, seeker = (ssem.make_agent(spec, made[0].task) for spec in ("default", "default:explore=best-set"))
-    keys = jax.random.split(jax.random.key(0), runs)
-
-    @batched
-    def asked(state: Any, world: Any, run: Any) -> Any:
-        best = earner.recommend(state)
-        played = world.play(jax.random.key(0), run.problem, best.x, run.oracle)[2]
-        return best, best.may_stop(TOLERANCE), played.best - played.regret, played.regret / abs(played.best)
-
-    run = batched(lambda key, world: ssem.advance(earner, world, ssem.start(key, earner, world), rounds=rounds)[0])(
-        keys, worlds
-    )
-    best, _, truth, regret = jax.device_get(asked(run.agent, worlds, run))
-    is_sure = best.probability_best >= 0.9
-    found = {
-        "covers": (best.low <= truth) & (truth <= best.high),
-        "sets": regret[is_sure] < 1e-4,
-        "warns": best.misfit,
-    }
-    if true_edges(name, made[0]) is not None:
-        found["edges"] = np.stack([true_edges(name, world) for world in made])[which][best.edge_probability >= 0.9]
-
-    play_on = batched(lambda world, run: ssem.advance(seeker, world, run, rounds=step)[0])
-    is_ready = batched(lambda state: may_judge(seeker.situation(state), jnp.array(0.95)))
-    run = batched(lambda key, world: ssem.start(key, seeker, world))(keys, worlds)
-    stopped, erred = np.zeros((2, runs), bool)
-    for _ in range(min(rounds, 10 * BETWEEN_CHECKS) // step):
-        run = play_on(worlds, run)
-        if is_ready(run.agent).any():
-            _, stops, _, regret = jax.device_get(asked(run.agent, worlds, run))
-            erred |= stops & (regret > TOLERANCE)
-            stopped |= stops
-    counts = {
-        claim: [int(hits.sum()), hits.size] for claim, hits in (found | {"stops": stopped, "errs": erred}).items()
-    }
+    found = defaultdict(list)
+    for seed in range(runs):
+        key = jax.random.key(seed)
+        world = made[seed % len(made)]
+        run = ssem.advance(earner, world, ssem.start(key, earner, world), rounds=rounds)[0]
+        best = jax.device_get(earner.recommend(run.agent))
+        truth, regret = outcome(world, run, best.x)
+        found["covers"].append(best.low <= truth <= best.high)
+        found["warns"].append(best.misfit)
+        if best.probability_best >= 0.9:
+            found["sets"].append(regret < 1e-4)
+        if (edges := true_edges(name, world)) is not None:
+            found["edges"].extend(edges[best.edge_probability >= 0.9])
+        if name in BETWEEN_CHECKS:
+            shortfall = first_stop(key, seeker, world, BETWEEN_CHECKS[name])
+            found["stops"].append(shortfall is not None)
+            found["errs"].append(shortfall is not None and shortfall > TOLERANCE)
+    counts = {claim: [int(np.sum(hits)), len(hits)] for claim, hits in found.items()}
     file.write_text(json.dumps(counts))
     print(name, counts, flush=True)
     return counts
@@ -122,34 +103,39 @@ def judge(name: str, runs: int, store: Path) -> dict[str, list[int]]:
 def share(counts: list[int] | None, *, of: bool = False) -> str:
     if counts is None or not counts[1]:
         return ""
-    return f"{counts[0] / counts[1]:.1%}" + f" of {counts[1]:,}" * of
+    return f"{counts[0] / counts[1]:.0%}" + f" of {counts[1]:,}" * of
 
 
 def main() -> None:
-    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    page = Page("claims", "What the default agent claims")
-    names, runs = (["Rare spikes"], 2) if page.quick else ([*OURS, *WORLDS], RUNS)
+    page = Page(
+        "claims",
+        "What the default agent claims",
+        arguments=lambda parser: parser.add_argument("--runs", type=int, default=200),
+    )
+    names, runs = (["Rare spikes"], 2) if page.quick else ([*OURS, *WORLDS], page.arguments.runs)
     store = ROOT / "out" / "claims"
     store.mkdir(parents=True, exist_ok=True)
     results = in_parallel(judge, [(name, runs, store) for name in names])
     page.add(
-        f"{runs} runs of each. Ours are on {INSTANCES} instances, for {OWN_ROUNDS} rounds, and a published world has its "
-        "own length. The first four columns are of `recommend` at the end of the default agent's run. With so many "
-        "runs, a true 90% shows as 86% to 94%. A blank means that no such claim was made, or that no graph is known."
+        f"The first columns are of `recommend` at the end of the default agent's run: {OWN_ROUNDS} rounds on "
+        f"{INSTANCES} instances of our own problems, and a published world's own length. With 100 runs, a true 90% "
+        "shows as 84% to 96%. A blank means that no such claim was made, or that no graph is known."
     )
     page.add(
-        f"The last two are of runs of `best-set`, for at most {10 * BETWEEN_CHECKS} rounds. `may_stop` was asked for "
-        f"{TOLERANCE:.0%} at 95% after every {BETWEEN_CHECKS} rounds, and after every round with rare spikes. A run "
-        "errs if it was ever told to stop at a set that falls short by more."
+        f"The last two are of runs of `best-set`, for at most {MOST_ROUNDS} rounds, on the problems that have them. "
+        f"`may_stop` was asked for {TOLERANCE:.0%} at 95%: after every round with rare spikes, and else after every "
+        "25. A run errs if it is first told to stop at a set that falls short by more."
     )
+    claims = ["The 90% interval covers", "Sets at 0.9 are best", "Edges at 0.9 are true", "Warns", "Stops", "Errs"]
     page.table(
-        ["", "The 90% interval covers", "Sets at 0.9 are best", "Edges at 0.9 are true", "Warns", "Stops", "Errs"],
+        ["", "Runs", *claims],
         [
             [
                 name if " " in name else f"`{name}`",
+                counts["covers"][1],
                 share(counts["covers"]),
                 *(share(counts.get(claim), of=True) for claim in ("sets", "edges")),
-                *(share(counts[claim]) for claim in ("warns", "stops", "errs")),
+                *(share(counts.get(claim)) for claim in ("warns", "stops", "errs")),
             ]
             for name, counts in zip(names, results, strict=True)
         ],

@@ -10,22 +10,12 @@ import numpy as np
 import ssem_jax as ssem
 from benchmarks import problems
 from benchmarks.common import TUNING, in_parallel, instances, percent, play, presets, spec_of
-from benchmarks.default_agent import share
 from benchmarks.page import Page
-from ssem_jax.control.constants import restored
 from ssem_jax.simulation.combining_presets import COMBINING
 
 PLAIN = "default:additive:check=false"
 RIVALS = ("linear-ts", "mets", "cucb", "sgb")
 MAKERS = {**{f"`{name}`": partial(ssem.preset, name) for name in COMBINING}, **problems.OUTSIDE}
-JUDGED_AT = 150
-
-
-def true_edges(world: Any) -> np.ndarray:
-    source = restored(getattr(world, "function", world))
-    if hasattr(source, "routing"):
-        return np.asarray(source.routing > 0)
-    return np.asarray(source.model.graph.adjacency) & (getattr(source, "how", "") != "unrelated")
 
 
 @cache
@@ -44,24 +34,7 @@ def rivals(names: list[str], runs: int) -> dict[str, Any]:
 
 
 def ours(names: list[str], runs: int) -> dict[str, Any]:
-    """One run per instance, which is judged on its way."""
-    found = {}
-    for name in names:
-        agent, traces, verdicts = ssem.make_agent("default", worlds(name, runs)[0].task), [], []
-        for seed, world in enumerate(worlds(name, runs)):
-            run, parts = ssem.start(jax.random.key(seed), agent, world), []
-            for played in range(50, 1001, 50):
-                run, part = ssem.advance(agent, world, run, rounds=50)
-                parts.append(part)
-                if played == JUDGED_AT:
-                    best = jax.device_get(agent.recommend(run.agent))
-            traces.append(jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts))
-            truth = world.oracle.values[world.task.limits.index(best.x)]
-            false_edges = ((best.edge_probability > 0.9) & ~true_edges(world)).sum()
-            warns = agent.learner.misfit(run.agent.belief)[0]
-            verdicts.append([best.low <= truth <= best.high, false_edges, best.misfit, warns])
-        found[name] = jax.tree.map(lambda *rows: np.stack(rows), *traces), np.array(verdicts, float).T
-    return found
+    return {name: play("default", worlds(name, runs)).trace for name in names}
 
 
 def on_sine(spec: str, runs: int) -> tuple[np.ndarray, float, float]:
@@ -91,19 +64,14 @@ def main() -> None:
         f"{', '.join(f'`{name}`' for name in RIVALS)}, each with the best of four settings on "
         "half as many other instances."
     )
-    regrets, trust = [], []
+    regrets = []
     for mine, theirs in halves:
-        for name, (trace, (covered, false_edges, warned, warns)) in mine.items():
+        for name, trace in mine.items():
             (spec, rival), linear = theirs[name]
             ratio = trace.relative_regret.mean() / rival.relative_regret.mean()
             overall = percent(trace.relative_regret), f"`{spec}`", percent(rival.relative_regret), f"{ratio:.2f}"
             regrets.append([name, *overall, percent(trace.last_tenth), percent(linear.last_tenth)])
-            trust.append(
-                [name, share(covered), f"{false_edges.mean():.1f}", f"{warned.mean():.0%}", f"{warns.mean():.0%}"]
-            )
     page.table(["Problem", "`default`", "Rival", "Its regret", "Ratio", "Last tenth", "... of `linear-ts`"], regrets)
-    page.add(f"## What it says of itself\n\n`recommend` after {JUDGED_AT} rounds of the same runs.")
-    page.table(["Problem", "The 90% interval covers", "False edges above 0.9", "Warns", "... after 1,000"], trust)
 
     count = 4 if page.quick else 100
     full, plain = in_parallel(on_sine, [(spec, count) for spec in ("default", PLAIN)])

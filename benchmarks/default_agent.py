@@ -74,41 +74,12 @@ def search(page: Page, runs: int) -> None:
     page.table(["", "Measured"], [["Finds the optimum", share(found)], ["Worst shortfall", f"{worst:.2%}"]])
 
 
-def _judge(instance: int, rounds: int) -> list[float]:
-    problem = ssem.preset("sine", jax.random.key(instance))
-    agent = ssem.default_agent(10, 6, **problem.task.told())
-    state = ssem.advance(agent, problem, ssem.start(jax.random.key(instance + 1), agent, problem), rounds=rounds)[
-        0
-    ].agent
-    best = jax.device_get(agent.recommend(state))
-    oracle, edges = jax.device_get((problem.oracles[0], problem.model.graph.adjacency))
-    truth = oracle.values[0, (problem.task.limits.super_arms() == best.x).all(1).argmax()]
-    named = best.edge_probability > 0.5
-    f1 = 2 * (named & edges).sum() / max(named.sum() + edges.sum(), 1)
-    return [best.low <= truth <= best.high, best.probability_best, truth == oracle.best[0], f1]
-
-
-def intervals(page: Page, runs: int, rounds: int = 150) -> None:
-    covered, claimed, was_best, f1 = np.array(in_parallel(_judge, [(run, rounds) for run in range(runs)])).T
-    page.add(f"## `recommend`\n\nAfter {rounds} rounds, on {runs} instances of `sine`.")
-    page.table(
-        ["", "Measured"],
-        [
-            ["The 90% interval covers the truth", share(covered)],
-            ["Mean `probability_best`", f"{claimed.mean():.1%}"],
-            ["The set was the best", share(was_best)],
-            ["F1 of the edges with probability above a half", f"{f1.mean():.3f}"],
-        ],
-    )
-
-
 def main() -> None:
     compile_sooner()
     page = Page("default_agent", "The default agent")
     on_sine(page, 4 if page.quick else 200)
     off_the_track(page, 2 if page.quick else 30)
     search(page, 10 if page.quick else 300)
-    intervals(page, 8 if page.quick else 400)
     page.write()
 
 

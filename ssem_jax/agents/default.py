@@ -45,14 +45,14 @@ def default_agent(
         terms: the most terms that one node's incoming edges may have.
         challengers: score only the leader and this many random rivals.
         additive: every node is known to add its inputs up.
-        check: test the model's fit, and correct it by the payoffs that were seen.
+        check: keep regressions of the payoffs behind the model, to test and correct it.
 
     Returns:
         An [agent](python.md#agents), which also has `model`, `draw` and `recommend`.
 
     References:
-        Bayesian variable selection (Smith and Kohn, 1996) and the knowledge gradient (Ryzhov, Powell and Frazier,
-        2012); [Method](default-agent.md#method).
+        Bayesian variable selection (George and McCulloch, 1993) and the knowledge gradient (Ryzhov, Powell and
+        Frazier, 2012); [Method](default-agent.md#method).
     """
     task = Task(n_arms, choose, **told)
     refuse(

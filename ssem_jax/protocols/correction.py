@@ -67,7 +67,8 @@ class Pending(Record):
 
     @staticmethod
     def none(variance: Float[Array, ""]) -> "Pending":
-        return Pending(*[jnp.zeros(_PLACES)] * 3, variance)
+        zeros = jnp.zeros(_PLACES)
+        return Pending(zeros, zeros, zeros, variance)
 
     def add(self, x: Shaped[Array, " arms"], payoff: Float[Array, ""], is_seen: Bool[Array, ""]) -> "Pending":
         signature = signature_of(x)

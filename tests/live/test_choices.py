@@ -55,11 +55,13 @@ def test_a_probability_with_no_formula_is_sampled(tmp_path):
     assert live.probability(["a"], unavailable=["a"]) is None
 
 
-def test_version_2_gains_probabilities_and_version_3_keeps_them(tmp_path):
+def test_version_2_gains_probabilities_and_later_ones_keep_them(tmp_path):
     old = LiveAgent(shutil.copy(STORED / "live-2.ssem", tmp_path))
     assert stored(old.path) == {}
     old.observe("next", z={"c": 0}, y={"a": 0, "b": 0, "c": 0})
-    assert stored(old.path) == stored(shutil.copy(STORED / "live-3.ssem", tmp_path)) == {"next": 1}
+    assert stored(old.path) == {"next": 1}
+    for version in (3, 4):
+        assert stored(shutil.copy(STORED / f"live-{version}.ssem", tmp_path)) == {"next": 1}
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ssem_jax.control.arrays import along_rows, at
 from ssem_jax.learn.posterior.dictionary import Atoms, Dictionary
@@ -113,7 +113,7 @@ class Columns(Record):
         curves = np.array([shapes.index(curve) for curve in CURVES], np.int32)
         line = shapes.index(as_shape("linear"))
 
-        def joined(products: Array | float, outer: Array | float, pooled: Array | float) -> Array:
+        def joined(products: ArrayLike, outer: ArrayLike, pooled: ArrayLike) -> Array:
             parts = zip((products, outer, pooled), (len(_PRODUCTS), len(CURVES), MEMBERS), strict=True)
             return jnp.concatenate([jnp.broadcast_to(part, (len(node), width)) for part, width in parts], 1)
 

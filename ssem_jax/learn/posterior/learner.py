@@ -70,7 +70,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         memory: how many rounds the graph is fitted on.
         terms: the most terms that one node's incoming edges may have.
         additive: every node is known to add its inputs up, so no maximum, curve of a sum or product is looked for.
-        check: test the model's fit, and correct it by the payoffs that were seen.
+        check: keep regressions of the payoffs behind the model, to test and correct it.
     """
 
     task: Task
