@@ -92,7 +92,13 @@ class Information(PlanningPolicy):
     def choose(
         self, key: PRNGKeyArray, state: InformationState, situation: Situation
     ) -> tuple[InformationState, Decision]:
-        decision = decide(key, situation, state.asked, self._choice(key, state.plan, situation))
+        best = self._choice(key, state.plan, situation)
+        # Where no set has a value, the last leader is played on, and the decision says that it is a fallback.
+        leader = state.leaders[0]
+        stands_in = ~best.ok & leader.any() & situation.limits.allows(leader, situation.available)
+        best = Decision(jnp.where(stands_in, leader, best.x), jnp.where(stands_in, 0, best.score), best.ok | stands_in)
+        decision = decide(key, situation, state.asked, best)
+        decision = replace(decision, ok=decision.ok & ~stands_in)
         return replace(state, current=_is_ordinary(situation), asked=state.asked | (decision.x != 0)), decision
 
     def update(self, state: InformationState, info: Info) -> InformationState:
@@ -124,9 +130,6 @@ class Information(PlanningPolicy):
         if (correction := situation.correction) is not None:
             features = situation.features(x)
             slopes *= 1 - correction.doubt
-        else:  # nothing stands behind the model, so the last leader does
-            is_unsolved = ~jnp.isfinite(value).any() & x[0].any()
-            value = jnp.where(is_unsolved & (np.arange(len(x)) == 0), 0, value)
         return Plan(x, value, slopes, situation.learner.means(situation.belief)[0], features)
 
     def _choice(self, key: PRNGKeyArray, plan: Plan, situation: Situation) -> Decision:
@@ -148,9 +151,8 @@ class Information(PlanningPolicy):
         is_owed &= drift is None or not drift.fades  # where a forgotten arm has its bonus
         repays = (observed(situation, plan.x) * is_owed > 0.5).any(1) & (index > -jnp.inf)
         index = jnp.where(repays | ~repays.any(), index, -jnp.inf)
-        return Decision(
-            plan.x[jnp.argmax(index)], index.max(), (index.max() > -jnp.inf) & _has_known_context(situation)
-        )
+        ok = (index.max() > -jnp.inf) & _has_known_context(situation)
+        return Decision(plan.x[jnp.argmax(index)], index.max(), ok)
 
 
 def compare(plan: Plan, situation: Situation) -> tuple[Float[Array, " sets"], Array, Float[Array, "sets arms"]]:

@@ -103,6 +103,7 @@ def test_the_last_leader_is_played_while_the_model_has_no_solution(agent, played
         state = eqx.tree_at(spoilt, state, (jnp.full(4, jnp.nan), jnp.bool(False)))
         state, decision = agent.select(KEY, state, available=jnp.ones(4, bool))
         assert decision.x.tolist() == [True, True, False, False]
+        assert not decision.ok
 
 
 def test_a_nan_is_refused_or_reported(agent, played):

@@ -135,15 +135,15 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         task = self.task
         clock = belief.clock
         present = feedback.present
-        refuse(feedback.y is None and not self.check, "with only a payoff, all rests on it", "leave check on")
+        refuse(feedback.y is None and not self.check, "with only a payoff there is no graph to learn", "leave check on")
         row = as_row(task.wiring, feedback, belief.recent, clock.now, belief.rows)
         b, weight = (part[:, 0] for part in row.signals())
         if feedback.z is None and feedback.y is not None:
             refuse(not can_infer(task.wiring), "with routing, gains or inside, y does not show the signals", "record z")
         if feedback.z is None or feedback.seen_z is not None:
             # The next refit infers the signal. Until then, its arm must not look untried.
-            pending = belief.inferred & jnp.isnan(row.z[:, 0]) & present
-            b = jnp.where(pending, belief.tally.mean, b)
+            pending = (belief.inferred | (belief.tally.count == 0)) & jnp.isnan(row.z[:, 0]) & present
+            b = jnp.where(pending, belief.estimate.mean, b)
             weight = jnp.where(pending, observation_weight(row.exposure[:, 0]), weight)
         silent = jnp.where(row.exposure[:, 0] == 0, feedback.known_z, jnp.nan)
         recent = belief.recent
