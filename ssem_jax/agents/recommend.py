@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import floats
 from ssem_jax.control.entry import compiled
-from ssem_jax.control.loops import scan
+from ssem_jax.control.loops import scan, when
 from ssem_jax.model.signals import normal_quantile
 from ssem_jax.policies.best_set import TOLERANCE, rounds_to_see_tails
 from ssem_jax.protocols.policy import Situation
@@ -67,7 +67,7 @@ def may_judge(situation: Situation, confidence: Float[Array, ""]) -> Bool[Array,
 def recommend(
     situation: Situation, known: Sets, level: Float[Array, ""], confidence: Float[Array, ""]
 ) -> Recommendation:
-    """From many draws of the model, each searched for its own best set, starting from the `known` sets."""
+    """From many draws of the model, searched for their own best sets, starting from the `known` sets."""
     limits = situation.limits
     learner = situation.learner
     scorer = situation.scorer
@@ -78,31 +78,36 @@ def recommend(
         # One wide search finds the local optima, and a narrow one from those serves each draw.
         known = situation.shortlist(key, situation.rough.score(key, situation.model()), known)
         situation = replace(situation, search=LocalSearch(beam=8))
-    known = jnp.concatenate([known, limits.nothing(_CANDIDATES)])[:_CANDIDATES]
+    room = _CANDIDATES + situation.search.width
+    known = jnp.concatenate([known, limits.nothing(room)])[:room]
+    # A local search is dear, so the draws of one graph share two.
+    searches = jnp.arange(_DRAWS_PER_GRAPH) % (4 if isinstance(situation.search, LocalSearch) else 1) == 0
 
     def walk(carry: tuple[Any, Sets], step: tuple[PRNGKeyArray, Array]) -> tuple[Any, tuple[Any, ...]]:
         keys = jax.random.split(step[0], _DRAWS_PER_GRAPH + 1)
         now = replace(situation, belief=learner.refit(keys[0], carry[0]))
 
-        def rank(candidates: Sets, draw: tuple[PRNGKeyArray, Array]) -> tuple[Sets, Array]:
-            key, spread = draw
+        def rank(sets: Sets, draw: tuple[PRNGKeyArray, Array, Array]) -> tuple[Sets, Array]:
+            """The first of the `sets` are the candidates, and the others what the last search found."""
+            key, spread, searches = draw
             model = now.draw(key, spread)
-            x = now.shortlist(key, now.rough.score(key, model), candidates)
+            x = when(searches, lambda x: now.shortlist(key, now.rough.score(key, model), x[:_CANDIDATES]), sets)
             values = legal_values(now.score(key, model)(x), x, limits, now.available)
-            return jnp.where(spread == 0, best_distinct(x, values, _CANDIDATES).x, candidates), values
+            candidates = jnp.where(spread == 0, best_distinct(x, values, _CANDIDATES).x, x[:_CANDIDATES])
+            return x.at[:_CANDIDATES].set(candidates), values
 
-        candidates, values = scan(rank, carry[1], (keys[1:], step[1]))
+        sets, values = scan(rank, carry[1], (keys[1:], step[1], searches))
         nodes = learner.task.n_nodes
         edges = learner.model(now.belief).graph.adjacency[:nodes, :nodes]
         trust = 1.0 if now.correction is None else 1 - now.correction.doubt
-        return (now.belief, candidates), (values, trust * edges, learner.misfit(now.belief))
+        return (now.belief, sets), (values, trust * edges, learner.misfit(now.belief))
 
     # The first draw is the mean, whose best sets are the candidates. It shares the others' code, to compile sooner.
     spreads = jnp.arange(_GRAPHS * _DRAWS_PER_GRAPH, dtype=float).clip(max=1).reshape(_GRAPHS, -1)
     steps = jax.random.split(key, _GRAPHS), spreads
-    (belief, candidates), (values, edges, (misfits, node_misfit)) = scan(walk, (situation.belief, known), steps)
+    (belief, sets), (values, edges, (misfits, node_misfit)) = scan(walk, (situation.belief, known), steps)
     values = values.reshape(-1, values.shape[-1])[1:]
-    own = jnp.where(values > -jnp.inf, values, jnp.nan)[:, : len(candidates)]
+    own = jnp.where(values > -jnp.inf, values, jnp.nan)[:, :_CANDIDATES]
     shortfall = values.max(1, keepdims=True) - own
     # Against each draw's own best, so that draws with no solution for a set do not shift its mean.
     best = jnp.argmin(jnp.nan_to_num(jnp.nanmean(shortfall, 0), nan=jnp.inf))
@@ -121,7 +126,7 @@ def recommend(
     most = jnp.where(misfit, _MOST_IN_DOUBT, 1)
     most_for_set = jnp.where(may_judge(situation, jnp.array(0.9)), most, _MOST_IN_DOUBT)
     return Recommendation(
-        x=candidates[best],
+        x=sets[best],
         value=middle,
         low=low,
         high=high,

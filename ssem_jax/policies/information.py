@@ -23,7 +23,7 @@ _SWAPS = 10
 _HORIZON = 2000.0  # the rounds to come are taken to be this many, or as many as have passed
 _SOFTENING = 1.6  # in deviations of an arm's part in a gap
 _BEYOND_GAP = 1.2  # likewise
-_OWED = 0.55  # rounds of each arm, times the logarithm of the usual number
+_OWED = 0.75  # rounds of each arm, times the logarithm of the usual number
 _OPTIMISM = 2.0  # in deviations of a set's correction
 
 
@@ -146,13 +146,29 @@ class Information(PlanningPolicy):
         bonus = _SOFTENING * part * jnp.log1p(horizon * saving[rival] * part / (counts + 1) / _SOFTENING)
         index = value + (observed(situation, plan.x) * jnp.minimum(bonus, gap[rival] + _BEYOND_GAP * part)).sum(1)
         index += self._optimism(situation, plan.features)
-        # An arm that was seen once or twice may have edges that no fit could find, so it is owed its best set.
-        is_owed = counts < jnp.minimum(self.spread, 1) * _OWED * jnp.log1p(counts.mean())
-        is_owed &= drift is None or not drift.fades  # where a forgotten arm has its bonus
+        is_owed, is_overdue = self._owed(situation)
         repays = (observed(situation, plan.x) * is_owed > 0.5).any(1) & (index > -jnp.inf)
         index = jnp.where(repays | ~repays.any(), index, -jnp.inf)
+        ties = jax.random.uniform(jax.random.fold_in(key, 6), counts.shape)
+        together = situation.limits.fill(is_overdue + ties, situation.available)
+        x = jnp.where(is_overdue.any(), together, plan.x[jnp.argmax(index)])
         ok = (index.max() > -jnp.inf) & _has_known_context(situation)
-        return Decision(plan.x[jnp.argmax(index)], index.max(), ok)
+        return Decision(x, jnp.where(is_overdue.any(), 0, index.max()), ok)
+
+    def _owed(self, situation: Situation) -> Bool[Array, "2 arms"]:
+        """The arms that are owed a round in their best set, and those further behind, which are played together.
+
+        No fit knows what a round or two have not shown: a product with a leader, or an edge that a leader's outruns.
+        """
+        task = situation.learner.task
+        limits = task.limits
+        counts = situation.learner.counts(situation.belief)
+        if task.wiring.removing or (task.drift is not None and task.drift.fades):
+            return jnp.zeros((2, len(counts)), bool)
+        share = min(1, 3 * limits.choose / limits.n_arms)  # or one turn of all arms would take too many rounds
+        least = jnp.minimum(self.spread, 1) * _OWED * share * jnp.log1p(counts.mean())
+        is_open = limits.allows(jnp.eye(limits.n_arms), situation.available)
+        return jnp.stack([counts < least, counts < 0.6 * least]) & is_open
 
 
 def compare(plan: Plan, situation: Situation) -> tuple[Float[Array, " sets"], Array, Float[Array, "sets arms"]]:
