@@ -1,5 +1,6 @@
 """Whether what `recommend` claims holds, on our problems and on the published worlds."""
 
+import argparse
 import json
 from collections import defaultdict
 from collections.abc import Callable
@@ -25,7 +26,7 @@ OWN_ROUNDS = 150
 MOST_ROUNDS = 200
 TOLERANCE = 0.01
 BETWEEN_CHECKS = {"Rare spikes": 1, "sine": 25, "Signals change with the set": 25}
-LARGE = ("karate-cascade", "ecoli70", "ecoli70-hard")  # they get an eighth of the runs
+SLOW = ("karate-cascade", "ecoli70", "ecoli70-hard")  # each recommendation takes about 15 seconds
 OURS: dict[str, Callable[[jax.Array], Any]] = {
     "Rare spikes": problems.rare_spikes,
     **{name: partial(ssem.preset, name) for name in ("sine", "sine-noisy", "maximum", "products", "saturation")},
@@ -71,7 +72,6 @@ def first_stop(key: jax.Array, seeker: Any, world: Any, between: int) -> float |
 
 def judge(name: str, runs: int, store: Path) -> dict[str, list[int]]:
     """Each claim's count of successes, and how often it was made."""
-    runs = runs // 8 if name in LARGE else runs
     if (file := store / f"{''.join(filter(str.isalnum, name))}-{runs}.json").exists():
         return json.loads(file.read_text())
     made = [ssem.preset(name, jax.random.key(0))] if name in WORLDS else instances(OURS[name], min(INSTANCES, runs))
@@ -107,19 +107,21 @@ def share(counts: list[int] | None, *, of: bool = False) -> str:
 
 
 def main() -> None:
-    page = Page(
-        "claims",
-        "What the default agent claims",
-        arguments=lambda parser: parser.add_argument("--runs", type=int, default=200),
-    )
-    names, runs = (["Rare spikes"], 2) if page.quick else ([*OURS, *WORLDS], page.arguments.runs)
+    def arguments(parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("--runs", type=int, default=200)
+        parser.add_argument("--small", action="store_true", help=f"leave out {', '.join(SLOW)}")
+
+    page = Page("claims", "What the default agent claims", arguments=arguments)
+    names = [name for name in (*OURS, *WORLDS) if not (page.arguments.small and name in SLOW)]
+    names, runs = (["Rare spikes"], 2) if page.quick else (names, page.arguments.runs)
     store = ROOT / "out" / "claims"
     store.mkdir(parents=True, exist_ok=True)
     results = in_parallel(judge, [(name, runs, store) for name in names])
     page.add(
         f"The first columns are of `recommend` at the end of the default agent's run: {OWN_ROUNDS} rounds on "
-        f"{INSTANCES} instances of our own problems, and a published world's own length. With 100 runs, a true 90% "
-        "shows as 84% to 96%. A blank means that no such claim was made, or that no graph is known."
+        f"{INSTANCES} instances of our own problems, and a published world's own length. With so many runs, a true 90% "
+        f"shows as {0.9 - 0.6 / runs**0.5:.0%} to {min(0.9 + 0.6 / runs**0.5, 1):.0%}. "
+        "A blank means that no such claim was made, or that no graph is known."
     )
     page.add(
         f"The last two are of runs of `best-set`, for at most {MOST_ROUNDS} rounds, on the problems that have them. "
@@ -140,6 +142,8 @@ def main() -> None:
             for name, counts in zip(names, results, strict=True)
         ],
     )
+    if page.arguments.small:
+        page.add(f"Left out, by `--small`: {', '.join(f'`{name}`' for name in SLOW)}.")
     page.write()
 
 

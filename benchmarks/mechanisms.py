@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import ssem_jax as ssem
-from benchmarks import problems
 from benchmarks.common import TUNING, in_parallel, instances, percent
 from benchmarks.page import Page
 from ssem_jax.control.arrays import either
@@ -24,16 +23,14 @@ from ssem_jax.protocols import correction
 from ssem_jax.simulation.summary import mean_and_error
 from ssem_jax.worlds import WORLDS
 
-ROUNDS = 512
+ROUNDS = 256
 # What makes each problem, and how many runs it has.
 PROBLEMS: dict[str, tuple[Callable[[jax.Array], Any], int]] = {
-    "ecoli70": (partial(ssem.preset, "ecoli70"), 8),
-    "sine": (partial(ssem.preset, "sine"), 32),
+    "ecoli70": (partial(ssem.preset, "ecoli70"), 6),
+    "sine": (partial(ssem.preset, "sine"), 24),
     "sine-noisy": (partial(ssem.preset, "sine-noisy"), 24),
-    "maximum": (partial(ssem.preset, "maximum"), 32),
-    "hidden": (partial(problems.unlike, how="hidden"), 12),
-    "ieee14-losses": (partial(ssem.preset, "ieee14-losses"), 12),
-    "alpine2": (partial(ssem.preset, "alpine2"), 16),
+    "maximum": (partial(ssem.preset, "maximum"), 24),
+    "ieee14-losses": (partial(ssem.preset, "ieee14-losses"), 10),
 }
 # The constants or functions behind each mechanism, and what takes their place.
 MECHANISMS: dict[str, list[tuple[Any, str, Any]]] = {
@@ -102,7 +99,7 @@ def main() -> None:
     page.add(
         "The mean regret without one [mechanism](../default-agent.md#method), as a multiple of the whole agent's, on "
         f"the same draws. A bold one differs from 1 beyond its 95% interval. A published world has its own length, and "
-        f"the others {ROUNDS} rounds. In `hidden`, choices act past the graph, and so does a common shock."
+        f"the others {ROUNDS} rounds."
     )
     page.table(
         ["Without", *(f"`{name}`" for name in names)],
