@@ -25,7 +25,7 @@ INSTANCES = 10
 OWN_ROUNDS = 150
 MOST_ROUNDS = 200
 TOLERANCE = 0.01
-BETWEEN_CHECKS = {"Rare spikes": 1, "sine": 25, "Signals change with the set": 25}
+STOPPED = ("Rare spikes", "sine", "Signals change with the set")
 SLOW = ("karate-cascade", "ecoli70", "ecoli70-hard")  # each recommendation takes about 15 seconds
 OURS: dict[str, Callable[[jax.Array], Any]] = {
     "Rare spikes": problems.rare_spikes,
@@ -70,9 +70,9 @@ def first_stop(key: jax.Array, seeker: Any, world: Any, between: int) -> float |
     return None
 
 
-def judge(name: str, runs: int, store: Path) -> dict[str, list[int]]:
+def judge(name: str, runs: int, between: int, store: Path) -> dict[str, list[int]]:
     """Each claim's count of successes, and how often it was made."""
-    if (file := store / f"{''.join(filter(str.isalnum, name))}-{runs}.json").exists():
+    if (file := store / f"{''.join(filter(str.isalnum, name))}-{runs}-{between}.json").exists():
         return json.loads(file.read_text())
     made = [ssem.preset(name, jax.random.key(0))] if name in WORLDS else instances(OURS[name], min(INSTANCES, runs))
     rounds = WORLDS[name].rounds if name in WORLDS else OWN_ROUNDS
@@ -90,8 +90,8 @@ def judge(name: str, runs: int, store: Path) -> dict[str, list[int]]:
             found["sets"].append(regret < 1e-4)
         if (edges := true_edges(name, world)) is not None:
             found["edges"].extend(edges[best.edge_probability >= 0.9])
-        if name in BETWEEN_CHECKS:
-            shortfall = first_stop(key, seeker, world, BETWEEN_CHECKS[name])
+        if name in STOPPED:
+            shortfall = first_stop(key, seeker, world, between)
             found["stops"].append(shortfall is not None)
             found["errs"].append(shortfall is not None and shortfall > TOLERANCE)
     counts = {claim: [int(np.sum(hits)), len(hits)] for claim, hits in found.items()}
@@ -109,6 +109,7 @@ def share(counts: list[int] | None, *, of: bool = False) -> str:
 def main() -> None:
     def arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument("--runs", type=int, default=200)
+        parser.add_argument("--between", type=int, default=1, help="rounds between questions whether to stop")
         parser.add_argument("--small", action="store_true", help=f"leave out {', '.join(SLOW)}")
 
     page = Page("claims", "What the default agent claims", arguments=arguments)
@@ -116,7 +117,7 @@ def main() -> None:
     names, runs = (["Rare spikes"], 2) if page.quick else (names, page.arguments.runs)
     store = ROOT / "out" / "claims"
     store.mkdir(parents=True, exist_ok=True)
-    results = in_parallel(judge, [(name, runs, store) for name in names])
+    results = in_parallel(judge, [(name, runs, page.arguments.between, store) for name in names])
     page.add(
         f"The first columns are of `recommend` at the end of the default agent's run: {OWN_ROUNDS} rounds on "
         f"{INSTANCES} instances of our own problems, and a published world's own length. With so many runs, a true 90% "
@@ -125,8 +126,8 @@ def main() -> None:
     )
     page.add(
         f"The last two are of runs of `best-set`, for at most {MOST_ROUNDS} rounds, on the problems that have them. "
-        f"`may_stop` was asked for {TOLERANCE:.0%} at 95%: after every round with rare spikes, and else after every "
-        "25. A run errs if it is first told to stop at a set that falls short by more."
+        f"`may_stop` was asked for {TOLERANCE:.0%} at 95%, every {page.arguments.between} rounds. "
+        "A run errs if it is first told to stop at a set that falls short by more."
     )
     claims = ["The 90% interval covers", "Sets at 0.9 are best", "Edges at 0.9 are true", "Warns", "Stops", "Errs"]
     page.table(

@@ -70,7 +70,8 @@ def switched(off: jax.Array) -> Iterator[None]:
 def regrets(name: str, quick: bool) -> np.ndarray:
     """A row for the whole agent, then one without each mechanism. A column is a run."""
     make, runs = PROBLEMS[name]
-    worlds = instances(make, 2 if quick else runs, TUNING)
+    runs = 2 if quick else runs
+    worlds = instances(make, 1) * runs if name in WORLDS else instances(make, runs, TUNING)
     agent = ssem.make_agent("default", worlds[0].task)
     rounds = 20 if quick else WORLDS[name].rounds if name in WORLDS else ROUNDS
     jax.clear_caches()  # or a part would be reused with the switches of an earlier trace

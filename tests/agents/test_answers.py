@@ -97,6 +97,18 @@ def test_a_few_alike_values_do_not_pass_for_a_narrow_law():
     assert many.may_stop(0.01)
 
 
+def test_rounds_with_only_a_payoff_are_answered_from_the_payoffs():
+    agent = page(COMBINING)["agent"]
+    _, x, z = rounds_of_five(130)
+    state = agent.init(KEY)
+    for chosen, payoff in zip(x, z.sum(1), strict=True):
+        state = agent.update(KEY, state, ssem.Feedback(chosen, payoff=payoff))[0]
+    best = agent.recommend(state)
+    assert best.x.tolist() == [True, True, False, False, False]
+    assert best.low < 1.2 + 1.1 < best.high < best.low + 0.4
+    assert not best.edge_probability.any()
+
+
 def test_a_large_common_level_changes_no_choice():
     agent = page(COMBINING)["agent"]
     _, x, z = rounds_of_five(130)

@@ -104,7 +104,7 @@ def test_siblings_are_not_joined_by_the_error_in_their_parent():
     z[::2, 0] = y[::2, 0] = np.nan
     edges, model_noise = fits(z, y, ROUNDS // 2)
     np.testing.assert_allclose(edges.mean(0), weights, atol=0.3)
-    assert model_noise.mean() < 0.01
+    assert model_noise[-1].max() < 0.015  # the parent's own deviation is 0.2
 
 
 def test_a_child_that_carries_a_nodes_noise_is_not_taken_for_its_parent():

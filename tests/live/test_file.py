@@ -97,8 +97,8 @@ def test_a_state_of_another_layout_is_rebuilt_and_a_newer_version_refused(simple
         file.store({}, 3, file.rounds(0, 0), {3: {"other": np.zeros(2)}})
     assert simple.suggest() == ["b"]
     with closing(sqlite3.connect(simple.path)) as database:
-        database.execute("PRAGMA user_version = 4")
-    with pytest.raises(InputError, match="version 4"):
+        database.execute("PRAGMA user_version = 5")
+    with pytest.raises(InputError, match="version 5"):
         simple.suggest()
 
 

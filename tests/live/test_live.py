@@ -42,8 +42,12 @@ def test_the_default_agent_learns_and_a_warm_start_equals_never_stopping(tmp_pat
     assert status["best"]["nodes"] == ["a"]
     assert status["best"]["value"] == pytest.approx(3, abs=0.2)
     assert [(edge["from"], edge["to"]) for edge in status["edges"]] == [("a", "b")]
-    assert (status["stop"]["may_stop"], status["misfit"]) == (True, None)
-    assert main(["status", str(warm), "--tolerance", "0.02"]) == 0
+    assert (status["stop"]["may_stop"], status["misfit"]) == (False, None)
+    assert main(["status", str(warm)]) == 0
+    assert "a rare value could still hide at a, b, c. Every node has to be seen 29 times" in capsys.readouterr().out
+    as_log(in_turn(90)).write_csv(tmp_path / "log.csv")
+    assert main(f"init {warm}.all --choose 1 --agent default:memory=32 --log {tmp_path / 'log.csv'}".split()) == 0
+    assert main(["status", f"{warm}.all", "--tolerance", "0.02"]) == 0
     assert "You may stop: this set is within 2% of the best payoff, with 95% confidence." in capsys.readouterr().out
 
     # The same programs serve a log without z.

@@ -120,7 +120,7 @@ def test_a_known_mean_and_a_known_best_take_the_place_of_sampling():
         ssem.environment(noisy, **told, best=[1, 1, 0])
 
 
-@pytest.mark.parametrize("name", AGENTS)
+@pytest.mark.parametrize("name", sorted(AGENTS.keys() - {"default", "mets-sem"}))  # which learn from either
 def test_a_round_with_only_a_payoff_teaches_as_much_as_its_y_or_is_refused(name):
     agent = ssem.make_agent(name, ssem.Task(3, 2, basis="linear"), horizon=9)
     x, y = np.array([True, False, True]), np.float32([0.25, 0.5, 1])

@@ -60,7 +60,7 @@ def as_evidence(
     inferred: Bool[Array, " arms"],
     reads_signals: bool,
 ) -> Evidence:
-    """`predicted` is NaN where it is not known, and `passed_on` is the part of a residual's variance `noise` that is real."""
+    """`predicted` is NaN where it is not known. Of a residual's variance `noise`, children inherit `passed_on`."""
     known = without_gaps(rows, estimate)
     gate = wiring.gate(rows.exposure)
     gate = jnp.ones_like(rows.y) if gate is None else gate
