@@ -17,7 +17,7 @@ from ssem_jax.policies.upper_bound.policy import UpperBound
 ROUNDS, KEYS = 997, jax.random.split(jax.random.key(0), 4)
 PINNED = "0.10.2"
 CEILINGS = {  # of kernels and loops, under the settings of conftest.py
-    "default": (1350, 67),
+    "default": (850, 46),
     "jo": (450, 46),
     "ssem-ucb": (550, 56),
     "norm": (520, 45),
