@@ -110,6 +110,7 @@ def main() -> None:
             *([name, *(ratio(table[row], table[0]) for table in results)] for row, name in enumerate(MECHANISMS, 1)),
         ],
     )
+    page.add("Without the search, the order is that of the nodes' numbers. In `ecoli70` that is a true order.")
     page.write()
 
 
