@@ -54,7 +54,7 @@ def recommendation(now: Snapshot, tolerance: float, confidence: float) -> dict[s
         asked = {"tolerance": float(tolerance), "confidence": float(confidence)}
         found["stop"] = {"may_stop": bool(best.may_stop(tolerance)), "shortfall": shortfall, **asked}
         needed = math.ceil(rounds_to_see_tails(confidence))
-        is_short = available & (np.asarray(now.agent.learner.counts(now.state.belief)) < needed)
+        is_short = np.asarray(now.agent.situation(now.state, available=available).seen_fewer_than(needed))
         found["stop"] |= {"rounds_per_node": needed, "seen_too_seldom": list(compress(names, is_short))}
     found["edges"] = [
         {"from": names[source], "to": names[target], "probability": float(best.edge_probability[target, source])}

@@ -47,8 +47,7 @@ class BestSet(Information):
         worth = (doubt[:, None] * by_arm / variance[:, None]).sum(0) / (counts + 1) * uniform[1:]
         # The rule cannot stop before each arm's tails have had their chance to show.
         least = jnp.clip(counts.mean() / 4, rounds_to_see_tails(CONFIDENCE), rounds_to_see_tails(MOST_CONFIDENCE))
-        is_short = (counts < least) & situation.limits.open_arms(situation.available)
-        worth += is_short * (1 + uniform[1:]) * (1 + worth.max()) / (counts / least + 0.1)
+        worth += situation.seen_fewer_than(least) * (1 + uniform[1:]) * (1 + worth.max()) / (counts / least + 0.1)
         index = jnp.where(value > -jnp.inf, (observed(situation, plan.x) * worth).sum(1), -jnp.inf)
         gained = jnp.diff(observed(situation, jnp.array([[0.0], [1.0]]) * jnp.ones_like(worth)), axis=0)[0]
         arms = situation.limits.fill(jnp.where(gained > 0, worth, -jnp.inf), situation.available)

@@ -151,8 +151,7 @@ class Information(PlanningPolicy):
         ties = jax.random.uniform(jax.random.fold_in(key, 6), counts.shape)
         together = situation.limits.fill(is_overdue + ties, situation.available)
         x = jnp.where(is_overdue.any(), together, plan.x[jnp.argmax(index)])
-        ok = (index.max() > -jnp.inf) & _has_known_context(situation)
-        return Decision(x, jnp.where(is_overdue.any(), 0, index.max()), ok)
+        return Decision(x, jnp.where(is_overdue.any(), 0, index.max()), index.max() > -jnp.inf)
 
     def _owed(self, situation: Situation) -> Bool[Array, "2 arms"]:
         """The arms that are owed a round in their best set, and those further behind, which are played together.
@@ -166,8 +165,7 @@ class Information(PlanningPolicy):
             return jnp.zeros((2, len(counts)), bool)
         share = min(1, 3 * limits.choose / limits.n_arms)  # or one turn of all arms would take too many rounds
         least = jnp.minimum(self.spread, 1) * _OWED * share * jnp.log1p(counts.mean())
-        is_open = limits.allows(jnp.eye(limits.n_arms), situation.available)
-        return jnp.stack([counts < least, counts < 0.6 * least]) & is_open
+        return jnp.stack([situation.seen_fewer_than(least), situation.seen_fewer_than(0.6 * least)])
 
 
 def compare(plan: Plan, situation: Situation) -> tuple[Float[Array, " sets"], Array, Float[Array, "sets arms"]]:
@@ -188,11 +186,6 @@ def _values(plan: Plan, situation: Situation) -> Float[Array, " sets"]:
         value = correction.value(plan.features, value)
     value += (plan.slopes * (mean - plan.centre)).sum(1)
     return value if correction is None else jnp.minimum(value, correction.pending.ceiling(plan.x))
-
-
-def _has_known_context(situation: Situation) -> Bool[Array, ""] | bool:
-    """A NaN there leaves the model no value, and the payoffs alone must not decide in silence."""
-    return situation.context is None or jnp.isfinite(situation.context).all()
 
 
 def _is_ordinary(situation: Situation) -> Bool[Array, ""]:

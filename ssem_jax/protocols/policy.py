@@ -37,6 +37,14 @@ class Situation(eqx.Module):
         return self.learner.task.limits
 
     @property
+    def playable(self) -> Bool[Array, " arms"]:
+        """The arms that are open in this round, and within every budget."""
+        return self.limits.allows(jnp.eye(self.limits.n_arms, dtype=bool), self.available)
+
+    def seen_fewer_than(self, rounds: Any) -> Bool[Array, " arms"]:
+        return self.playable & (self.learner.counts(self.belief) < rounds)
+
+    @property
     def rough(self) -> "Situation":
         return replace(self, scorer=self.scorer.rough)
 
@@ -140,8 +148,9 @@ def decide(key: PRNGKeyArray, situation: Situation, asked: Bool[Array, " arms"],
     limits = situation.limits
     available = situation.available
     counts = situation.learner.counts(situation.belief)
-    untried = ~asked & (counts == 0)
-    untried &= limits.allows(jnp.eye(limits.n_arms, dtype=bool), available)
+    if situation.context is not None:  # a NaN leaves the model no value, and the payoffs must not decide in silence
+        best = replace(best, ok=best.ok & jnp.isfinite(situation.context).all())
+    untried = ~asked & (counts == 0) & situation.playable
     ties = jax.random.uniform(jax.random.fold_in(key, 3), asked.shape)
     x = limits.fill(2 * untried + (best.ok & (best.x != 0)) + ties, available)
     is_decided = best.ok & ~untried.any()

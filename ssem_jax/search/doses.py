@@ -43,10 +43,11 @@ class DoseSearch(Search):
         def scores(trials: Float[Array, "width trials arms"]) -> Float[Array, "width trials"]:
             return score(trials.reshape(-1, arms)).reshape(trials.shape[:2])
 
-        x = jax.random.uniform(key, (self.width, arms), minval=-0.25, maxval=1.5)
         if self.samples:
             tried = project(jax.random.uniform(key, (self.width, self.samples, arms), minval=-0.1, maxval=1.1))
             x = tried[jnp.arange(self.width), legal_values(scores(tried), tried, limits, available).argmax(1)]
+        else:
+            x = jax.random.uniform(key, (self.width, arms), minval=-0.25, maxval=1.5)
         if start is not None:
             kept = as_float(start[: self.width // 2])
             x = x.at[: len(kept)].set(kept)
