@@ -19,14 +19,15 @@ from benchmarks.common import ROOT, in_parallel, instances
 from benchmarks.page import Page
 from ssem_jax.agents.recommend import may_judge
 from ssem_jax.control.constants import restored
+from ssem_jax.control.entry import compiled
+from ssem_jax.policies.best_set import CONFIDENCE, rounds_to_see_tails
+from ssem_jax.policies.information import compare
 from ssem_jax.worlds import WORLDS, ecoli70, karate_cascade
 
-INSTANCES = 10
+INSTANCES = 40
 OWN_ROUNDS = 150
-MOST_ROUNDS = 200
+SEEKING_ROUNDS = 200
 TOLERANCE = 0.01
-STOPPED = ("Rare spikes", "sine", "Signals change with the set")
-SLOW = ("karate-cascade", "ecoli70", "ecoli70-hard")  # each recommendation takes about 15 seconds
 OURS: dict[str, Callable[[jax.Array], Any]] = {
     "Rare spikes": problems.rare_spikes,
     **{name: partial(ssem.preset, name) for name in ("sine", "sine-noisy", "maximum", "products", "saturation")},
@@ -37,9 +38,6 @@ PUBLISHED_EDGES = {
     "ecoli70-hard": lambda: ecoli70._coefficients() != 0,
     "karate-cascade": lambda: karate_cascade.activation_probabilities() > 0,
 }
-
-
-is_ready = eqx.filter_jit(may_judge)
 
 
 def true_edges(name: str, world: Any) -> np.ndarray | None:
@@ -58,25 +56,43 @@ def outcome(world: Any, run: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return played.best - played.regret, played.regret / abs(played.best)
 
 
-def first_stop(key: jax.Array, seeker: Any, world: Any, between: int) -> float | None:
-    """The relative regret of the set at which `may_stop` is first true, if it ever is."""
+@compiled
+def seek(seeker: Any, world: Any, run: Any, played: jax.Array, screened: bool) -> tuple[Any, jax.Array]:
+    """Play on to the next round in which `may_stop` is worth asking, or to the last."""
+
+    def play(carry: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
+        run = ssem.step(seeker, world, carry[0])[0]
+        situation = seeker.situation(run.agent)
+        plan = run.agent.policy.plan
+        value, gap, by_arm = compare(plan, situation)
+        is_sure = (jnp.sqrt(by_arm.sum(1)) - gap).max() < TOLERANCE * jnp.abs(value.max())
+        is_wrong = outcome(world, run, plan.x[value.argmax()])[1] > TOLERANCE
+        may_err = is_sure & is_wrong & ~seeker.learner.misfit(run.agent.belief)[0]
+        return run, carry[1] + 1, may_judge(situation, jnp.array(CONFIDENCE)) & (may_err | (not screened))
+
+    return jax.lax.while_loop(lambda carry: (carry[1] < SEEKING_ROUNDS) & ~carry[2], play, (run, played, False))[:2]
+
+
+def first_stop(key: jax.Array, seeker: Any, world: Any, screened: bool) -> tuple[Any, float]:
+    """The first recommendation that says to stop, or else the last, and its relative regret."""
     run = ssem.start(key, seeker, world)
-    for _ in range(MOST_ROUNDS // between):
-        run = ssem.advance(seeker, world, run, rounds=between)[0]
-        if is_ready(seeker.situation(run.agent), jnp.array(0.95)):
-            best = seeker.recommend(run.agent)
-            if best.may_stop(TOLERANCE):
-                return float(outcome(world, run, best.x)[1])
-    return None
+    played = jnp.int32(0)
+    while True:
+        run, played = seek(seeker, world, run, played, screened)
+        best = seeker.recommend(run.agent)
+        if best.may_stop(TOLERANCE) or played == SEEKING_ROUNDS:
+            return jax.device_get(best), float(outcome(world, run, best.x)[1])
 
 
-def judge(name: str, runs: int, between: int, store: Path) -> dict[str, list[int]]:
+def judge(name: str, runs: int, screened: bool, store: Path) -> dict[str, list[int]]:
     """Each claim's count of successes, and how often it was made."""
-    if (file := store / f"{''.join(filter(str.isalnum, name))}-{runs}-{between}.json").exists():
+    if (file := store / f"{''.join(filter(str.isalnum, name))}-{runs}-{screened}.json").exists():
         return json.loads(file.read_text())
     made = [ssem.preset(name, jax.random.key(0))] if name in WORLDS else instances(OURS[name], min(INSTANCES, runs))
     rounds = WORLDS[name].rounds if name in WORLDS else OWN_ROUNDS
-    earner, seeker = (ssem.make_agent(spec, made[0].task) for spec in ("default", "default:explore=best-set"))
+    task = made[0].task
+    earner, seeker = (ssem.make_agent(spec, task) for spec in ("default", "default:explore=best-set"))
+    can_stop = task.n_arms * rounds_to_see_tails(CONFIDENCE) <= task.choose * SEEKING_ROUNDS
     found = defaultdict(list)
     for seed in range(runs):
         key = jax.random.key(seed)
@@ -86,17 +102,18 @@ def judge(name: str, runs: int, between: int, store: Path) -> dict[str, list[int
         truth, regret = outcome(world, run, best.x)
         found["covers"].append(best.low <= truth <= best.high)
         found["warns"].append(best.misfit)
-        if best.probability_best >= 0.9:
-            found["sets"].append(regret < 1e-4)
         if (edges := true_edges(name, world)) is not None:
             found["edges"].extend(edges[best.edge_probability >= 0.9])
-        if name in STOPPED:
-            shortfall = first_stop(key, seeker, world, between)
-            found["stops"].append(shortfall is not None)
-            found["errs"].append(shortfall is not None and shortfall > TOLERANCE)
+        if can_stop:
+            best, regret = first_stop(key, seeker, world, screened)
+            found["stops"].append(best.may_stop(TOLERANCE))
+            found["errs"].append(best.may_stop(TOLERANCE) and regret > TOLERANCE)
+        if best.probability_best >= 0.9:
+            found["sets"].append(regret < 1e-4)
     counts = {claim: [int(np.sum(hits)), len(hits)] for claim, hits in found.items()}
     file.write_text(json.dumps(counts))
     print(name, counts, flush=True)
+    jax.clear_caches()
     return counts
 
 
@@ -109,27 +126,32 @@ def share(counts: list[int] | None, *, of: bool = False) -> str:
 def main() -> None:
     def arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument("--runs", type=int, default=200)
-        parser.add_argument("--between", type=int, default=1, help="rounds between questions whether to stop")
-        parser.add_argument("--small", action="store_true", help=f"leave out {', '.join(SLOW)}")
+        parser.add_argument("--unscreened", action="store_true", help="work `may_stop` out in every round")
 
     page = Page("claims", "What the default agent claims", arguments=arguments)
-    names = [name for name in (*OURS, *WORLDS) if not (page.arguments.small and name in SLOW)]
-    names, runs = (["Rare spikes"], 2) if page.quick else (names, page.arguments.runs)
+    names, runs = (["Rare spikes"], 2) if page.quick else ([*OURS, *WORLDS], page.arguments.runs)
+    screened = not page.arguments.unscreened
     store = ROOT / "out" / "claims"
     store.mkdir(parents=True, exist_ok=True)
-    results = in_parallel(judge, [(name, runs, page.arguments.between, store) for name in names])
+    results = in_parallel(judge, [(name, runs, screened, store) for name in names])
     page.add(
-        f"The first columns are of `recommend` at the end of the default agent's run: {OWN_ROUNDS} rounds on "
+        f"The first three claims are of `recommend` at the end of the default agent's run: {OWN_ROUNDS} rounds on "
         f"{INSTANCES} instances of our own problems, and a published world's own length. With so many runs, a true 90% "
         f"shows as {0.9 - 0.6 / runs**0.5:.0%} to {min(0.9 + 0.6 / runs**0.5, 1):.0%}. "
         "A blank means that no such claim was made, or that no graph is known."
     )
     page.add(
-        f"The last two are of runs of `best-set`, for at most {MOST_ROUNDS} rounds, on the problems that have them. "
-        f"`may_stop` was asked for {TOLERANCE:.0%} at 95%, every {page.arguments.between} rounds. "
-        "A run errs if it is first told to stop at a set that falls short by more."
+        f"The last three are of {SEEKING_ROUNDS} rounds of `best-set`, with `may_stop` for {TOLERANCE:.0%} at "
+        f"{CONFIDENCE:.0%}. A run errs if it is told to stop at a set that falls short by more. They are blank where so "
+        "few rounds cannot show each arm often enough to stop."
     )
-    claims = ["The 90% interval covers", "Sets at 0.9 are best", "Edges at 0.9 are true", "Warns", "Stops", "Errs"]
+    if screened:
+        page.add(
+            "Every round is watched, but `recommend` is worked out only in the last, and in those where it could err: "
+            "the agent's leader is wrong, no misfit shows, and no rival is within one deviation of leading by the "
+            "tolerance. So a run that could have stopped rightly plays on, and has more chances to err."
+        )
+    claims = ["The 90% interval covers", "Edges at 0.9 are true", "Warns", "Sets at 0.9 are best", "Stops", "Errs"]
     page.table(
         ["", "Runs", *claims],
         [
@@ -137,14 +159,15 @@ def main() -> None:
                 name if " " in name else f"`{name}`",
                 counts["covers"][1],
                 share(counts["covers"]),
-                *(share(counts.get(claim), of=True) for claim in ("sets", "edges")),
-                *(share(counts.get(claim)) for claim in ("warns", "stops", "errs")),
+                share(counts.get("edges"), of=True),
+                share(counts["warns"]),
+                share(counts.get("sets"), of=True),
+                share(counts.get("stops")),
+                share(counts.get("errs")),
             ]
             for name, counts in zip(names, results, strict=True)
         ],
     )
-    if page.arguments.small:
-        page.add(f"Left out, by `--small`: {', '.join(f'`{name}`' for name in SLOW)}.")
     page.write()
 
 

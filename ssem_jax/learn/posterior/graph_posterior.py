@@ -97,13 +97,13 @@ class GraphPosterior(eqx.Module):
         terms = replace(fit.graph.terms, weight=fit.graph.terms.weight + at(steps.weight, fit.origin))
         return replace(self.mean(fit), terms=terms, intercept=fit.graph.intercept + intercept)
 
-    def fitted(self, fit: GraphFit, evidence: Evidence) -> PerRow:
-        """What each node gets from its sources as they were seen, and from its levels."""
+    def residuals(self, fit: GraphFit, evidence: Evidence) -> PerRow:
+        """What each node has beyond its signal, its sources as they were seen, and its levels."""
         columns = fit.columns(self.shapes, evidence.sources, evidence.unrecorded)
-        return (columns * fit.selection.weight[:, :-1, None]).sum(1)
+        return evidence.y - evidence.direct - (columns * fit.selection.weight[:, :-1, None]).sum(1)
 
     def step(
-        self, key: PRNGKeyArray | None, fit: GraphFit, evidence: Evidence, store: Store
+        self, key: PRNGKeyArray | None, fit: GraphFit, evidence: Evidence, residual: PerRow, store: Store
     ) -> tuple[GraphFit, PerRow]:
         """The likeliest terms that it finds or, with a `key`, a draw of them.
 
@@ -116,10 +116,10 @@ class GraphPosterior(eqx.Module):
         size = sizes[:nodes]
         atoms = self.dictionary.place(low[:sources], high[:sources])
 
-        def surveyed(block: Evidence) -> tuple[PerRow, Survey]:
-            return Survey.of(block, self.fitted(fit, block), self.dictionary.features(atoms, block.sources[:sources]))
+        def surveyed(block: Evidence, residual: PerRow) -> tuple[None, Survey]:
+            return None, Survey.of(block, residual, self.dictionary.features(atoms, block.sources[:sources]))
 
-        residual, survey = store.blocks.over(surveyed, evidence)
+        survey = store.blocks.over(surveyed, evidence, residual)[1]
         passed_on = survey.passed_on(self.mean(fit).adjacency)
         denoised = evidence._replace(y=evidence.predicted + passed_on[:, None] * (evidence.y - evidence.predicted))
         target = evidence.y - evidence.direct

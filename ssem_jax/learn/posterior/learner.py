@@ -12,6 +12,7 @@ from ssem_jax.checks import as_float, check_types, flag, is_traced, refuse, whol
 from ssem_jax.control.arrays import at, either, pushed, sum_along_rows, zeros_like_result
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import repeat, when
+from ssem_jax.learn.posterior.checking import Residuals, check_model
 from ssem_jax.learn.posterior.columns import Layout
 from ssem_jax.learn.posterior.dictionary import Dictionary
 from ssem_jax.learn.posterior.evidence import Evidence, PerRow, as_evidence, can_infer, without_gaps
@@ -249,29 +250,39 @@ class Posterior(ScheduledLearner, CorrectingLearner):
             """The rest stays out of the loop, and so stays shared where the lanes share it."""
             return belief.tally, belief.estimate, belief.law_summary, belief.fit, belief.inferred
 
-        def step(index: Array, carry: tuple[Any, Array, Replay]) -> tuple[Any, Array, Replay]:
+        def step(index: Array, carry: tuple[Any, Array, Replay, Residuals]) -> tuple[Any, Array, Replay, Residuals]:
             """The rounds are replayed before each step and after the last, from one place, to compile sooner."""
-            parts, foreseen, _ = carry
+            parts, foreseen, *_ = carry
             now = eqx.tree_at(changing, belief, parts)
             replayed = replay(self.model(now), without_gaps(rows, now.estimate), blocks)
+            evidence = self._evidence(now, replayed.y, at_nodes)
+            residual = blocks.over(lambda block: (self.graph.residuals(now.fit, block), None), evidence)[0]
 
             def learn(_: Any) -> tuple[Any, ...]:
                 step_key = None if key is None else jax.random.fold_in(key, index)
-                fit, surplus = self.graph.step(step_key, now.fit, self._evidence(now, replayed.y, at_nodes), store)
+                fit, surplus = self.graph.step(step_key, now.fit, evidence, residual, store)
                 return changing(self._with_laws(replace(now, fit=fit), surplus, at_arms, recounts))
 
-            return when(index < steps, learn, parts), jnp.where(index == 0, replayed.total, foreseen), replayed
+            foreseen = jnp.where(index == 0, replayed.total, foreseen)
+            return when(index < steps, learn, parts), foreseen, replayed, Residuals(residual, evidence.weight)
 
         zeros = jnp.zeros_like(rows.payoff)
-        start = changing(belief), zeros, Replay(jnp.zeros_like(rows.y), zeros, zeros)
-        parts, foreseen, replayed = repeat(steps + self.check, step, start, _BURN_IN + 1)
+        per_node = jnp.zeros_like(rows.y)
+        start = changing(belief), zeros, Replay(per_node, zeros, zeros), Residuals(per_node, per_node)
+        parts, foreseen, replayed, residuals = repeat(steps + self.check, step, start, _BURN_IN + 1)
         belief = eqx.tree_at(changing, belief, parts)
         if belief.payoffs is not None:
             # Without y there is no graph. A regression of the mean payoff knows nothing of risk.
             is_blind = (jnp.isnan(rows.y) | ~rows.filled).all()
             within = as_float(is_blind), as_float(is_blind | task.payoff.seeks_mean)
             seen = self._payoffs(belief, foreseen, replayed, counted.min(0))
-            payoffs, correction = refit_payoffs(belief.payoffs, Features(task), seen, blocks, doubt_within=within)
+            b, weight = rows.signals()
+            residuals = residuals._replace(value=residuals.value / belief.fit.columns.unit[:, None])
+            found = check_model(seen.x, Residuals(b, weight * at_arms), residuals, task.choose)
+            found = jax.lax.stop_gradient(found)
+            payoffs, correction = refit_payoffs(
+                belief.payoffs, Features(task), seen, blocks, found, doubt_within=within
+            )
             belief = replace(belief, payoffs=payoffs, correction=correction)
         rows = replace(rows, novelty=zeros)
         return replace(belief, rows=rows, by_worth=order, clock=replace(clock, fitted=clock.observed))
@@ -327,10 +338,8 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         total = jnp.where(weight > 0, total, 0)
         modelled = jnp.stack([foreseen, replayed.total, replayed.usual])
         foreseen, own, usual = task.sign * jnp.where(jnp.isfinite(modelled.sum(0)) & (weight > 0), modelled, total)
-        residuals = jnp.where(is_seen & jnp.isfinite(replayed.y), rows.y - replayed.y, 0)
         x = task.wiring.choice(rows.exposure.T).T
-        size = belief.fit.columns.unit[:, None]
-        return Payoffs(x, weight, rows.novelty, task.sign * total, foreseen, own, usual, residuals / size)
+        return Payoffs(x, weight, rows.novelty, task.sign * total, foreseen, own, usual)
 
     def _residuals(
         self, belief: PosteriorBelief, row: Rows, b: Float[Array, " arms"], weight: Float[Array, " arms"]
@@ -339,7 +348,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         estimate = belief.estimate
         selection = belief.fit.selection
         evidence = self._evidence(replace(belief, rows=row), jnp.full_like(row.y, jnp.nan), jnp.ones_like(row.y))
-        gap = (evidence.y - evidence.direct - self.graph.fitted(belief.fit, evidence))[:, 0]
+        gap = self.graph.residuals(belief.fit, evidence)[:, 0]
         columns = belief.fit.columns(self.graph.shapes, evidence.sources, evidence.unrecorded)
         unsure = (columns * selection.covariance[:, :-1, :-1] * columns.swapaxes(1, 2)).sum((1, 2))
         # Noise differs from set to set, so it is taken to be twice the usual.

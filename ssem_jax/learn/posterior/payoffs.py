@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssem_jax.checks import as_float
 from ssem_jax.control.arrays import TINY, matmul, sum_along_rows
+from ssem_jax.learn.posterior.checking import Findings
 from ssem_jax.learn.posterior.memory import Blocks
 from ssem_jax.learn.posterior.prior import UNLIKELY
 from ssem_jax.protocols.correction import Correction, Features, Pending
@@ -36,7 +37,6 @@ class Payoffs(NamedTuple):
     foreseen: Float[Array, " rows"]  # by the last model, at the round's own signals
     own: Float[Array, " rows"]  # by this one, likewise
     usual: Float[Array, " rows"]  # by this one, at signals drawn from their laws
-    residuals: Float[Array, "nodes rows"]  # against each node's size
 
 
 class PayoffFit(Record):
@@ -66,7 +66,13 @@ class Regressions(NamedTuple):
 
 
 def refit_payoffs(
-    last: PayoffFit, features: Features, rows: Payoffs, blocks: Blocks, *, doubt_within: tuple[Array, Array]
+    last: PayoffFit,
+    features: Features,
+    rows: Payoffs,
+    blocks: Blocks,
+    found: Findings,
+    *,
+    doubt_within: tuple[Array, Array],
 ) -> tuple[PayoffFit, Correction]:
     """The doubt of the graph is held between the two of `doubt_within`."""
     size = len(features.groups)
@@ -75,7 +81,7 @@ def refit_payoffs(
     targets = jnp.stack([rows.earned, rows.earned - rows.own, rows.own - rows.usual])
     first = features.level(rows.x.T)
     level = matmul(targets, rows.weight * first) / ((rows.weight * first**2).sum() + 1e-9)
-    targets = jnp.concatenate([targets - level[:, None] * first, rows.residuals])
+    targets -= level[:, None] * first
 
     def sums(x: Array, targets: Array, weight: Array) -> tuple[Array, Array]:
         design = features(x.T)
@@ -89,29 +95,35 @@ def refit_payoffs(
     # A graph that explains most of a round's noise is not expected to be far out anywhere.
     unexplained = jnp.where(last.noise[GRAPH] < last.noise[ALONE], last.noise[GRAPH] / (last.noise[ALONE] + TINY), 1)
     expected = jnp.stack([1, _ERROR_VARIANCE * unexplained**2 + 1e-4, _ERROR_VARIANCE])[:, None]
-    fits = _regress(gram, cross[:3], squares[:3], rounds, features.groups, expected, expected * jnp.exp(last.scale))
+    fits = _regress(gram, cross, squares, rounds, features.groups, expected, expected * jnp.exp(last.scale))
     noise = jnp.where(rounds > 1, fits.noise, level**2 / 4 + TINY)
 
     record = _record(last, rows, predicted)
-    doubt = _doubt(record, fits, rounds, features.task.limits.doses).clip(*doubt_within)
-    node_misfit = _node_misfit(cross[3:], squares[3:], rounds, fits)
-    graph_errs = jnp.where((node_misfit > 0).any(), 1, jax.nn.sigmoid(fits.evidence[GRAPH] + UNLIKELY / 2))
-    laws_miss = jax.nn.sigmoid(fits.evidence[LAWS] + UNLIKELY)
-    shares = jnp.stack([doubt, (1 - doubt) * graph_errs, (1 - doubt) * laws_miss])
+    missed = _missed(fits, rounds)
+    doubt = _doubt(record, missed, features.task.limits.doses).clip(*doubt_within)
+    graph_errs = jnp.maximum(fits.evidence[GRAPH] + UNLIKELY / 2, found.past_graph)
+    laws_miss = jnp.maximum(fits.evidence[LAWS] + UNLIKELY, found.crowding)
+    shares = jnp.stack([doubt, (1 - doubt) * jax.nn.sigmoid(graph_errs), (1 - doubt) * jax.nn.sigmoid(laws_miss)])
     mean = fits.mean + level[:, None] * (np.arange(size) == 0)
-    covariance = ((shares * noise)[:, None, None] * fits.covariance).sum(0)
+    weights = matmul(shares, mean)
+    # The payoffs alone are one of two rival accounts. Each error is instead shrunk by its chance of being there.
+    covariance = ((shares * shares.at[ALONE].set(1) * noise)[:, None, None] * fits.covariance).sum(0)
+    # The model draws each arm by itself. Where arms move together, only the payoffs show their level, and its error.
+    together = (1 - doubt - shares[LAWS]) * jax.nn.sigmoid(found.correlation)
+    weights = weights.at[0].add(together * level[LAWS])
+    covariance = covariance.at[0, 0].add(together * noise[LAWS] / jnp.maximum(rounds, 1))
     root = jnp.linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(size)) + TINY * jnp.eye(size), symmetrize_input=False)
     correction = Correction(
         doubt,
-        matmul(shares, mean),
+        weights,
         mean[ALONE],
         jnp.nan_to_num(root),
         matmul(shares, noise),
         Pending.none(noise[ALONE]),
     )
 
-    misfit = (node_misfit > 0).any() | (laws_miss > 0.9)
-    return PayoffFit(mean, jnp.log(fits.ratio / expected), noise, record, misfit, node_misfit), correction
+    misfit = (found.past_graph > 0) | (found.crowding > 0) | ((missed > 1) & (doubt_within[0] == 0))
+    return PayoffFit(mean, jnp.log(fits.ratio / expected), noise, record, misfit, found.node_misfit), correction
 
 
 def _regress(
@@ -154,28 +166,18 @@ def _record(last: PayoffFit, rows: Payoffs, predicted: Float[Array, "2 rows"]) -
     return _RECALL ** (new_sets + (new_sets > 0)) * last.record + 0.7 * matmul(graph - alone, novelty)
 
 
-def _doubt(record: Float[Array, ""], fits: Regressions, rounds: Float[Array, ""], doses: bool) -> Float[Array, ""]:
+def _doubt(record: Float[Array, ""], missed: Float[Array, ""], doses: bool) -> Float[Array, ""]:
     """A graph is doubted if it foresees new sets worse, or if it misses much of how the sets differ.
 
     A model is linear in each dose, and a search over doses finds every fault of its curves. There it starts in doubt.
     """
     foresight = jax.nn.sigmoid(record + (-UNLIKELY if doses else UNLIKELY))
-    missed = _beyond_chance(fits.explained[GRAPH], fits.noise[GRAPH], fits.freedom[GRAPH])
-    missed *= rounds / (rounds + 20) / (fits.explained[ALONE] + TINY)  # no graph is learned in the first rounds
-    return jnp.maximum(foresight, (missed / _MOST_MISSED) ** 2)
+    return jnp.maximum(foresight, missed**2)
 
 
-def _beyond_chance(explained: Array, noise: Array, freedom: Float[Array, ""]) -> Array:
-    """The part of a sum of squares that a chi-squared law would hardly reach."""
-    return jnp.maximum(explained - noise * (freedom + _CLEAR * jnp.sqrt(2 * freedom + 1)), 0)
-
-
-def _node_misfit(
-    cross: Float[Array, "nodes features"], squares: Float[Array, " nodes"], rounds: Float[Array, ""], fits: Regressions
-) -> Float[Array, " nodes"]:
-    """How far each node's residuals go with the set that was chosen, if that is clear and matters."""
-    explained = (matmul(cross, fits.covariance[ALONE]) * cross).sum(1)
-    freedom = fits.freedom[ALONE]
-    noise = 2 * (squares - explained) / jnp.maximum(rounds - freedom, 1)  # doubled, since it differs between sets
-    missed = jnp.sqrt(_beyond_chance(explained, noise, freedom) / jnp.maximum(rounds, 1) + TINY)
-    return jnp.where((missed > 0.03) & (rounds > 2 * freedom), missed, 0)
+def _missed(fits: Regressions, rounds: Float[Array, ""]) -> Float[Array, ""]:
+    """How much of the variance between sets the graph misses beyond chance, against the most that it may."""
+    freedom = fits.freedom[GRAPH]
+    chance = fits.noise[GRAPH] * (freedom + _CLEAR * jnp.sqrt(2 * freedom + 1))
+    share = jnp.maximum(fits.explained[GRAPH] - chance, 0) / (fits.explained[ALONE] + TINY)
+    return share / _MOST_MISSED * rounds / (rounds + 20)  # no graph is learned in the first rounds

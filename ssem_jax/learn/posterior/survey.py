@@ -29,16 +29,15 @@ class Survey(NamedTuple):
     per_node: Float[Array, "5 nodes"]  # gap times inherited; inherited, gap and fitted squared; the noise on z
 
     @staticmethod
-    def of(evidence: Evidence, fitted: PerRow, atoms: Float[Array, "sources atoms rows"]) -> tuple[PerRow, "Survey"]:
-        """Also returns the residuals."""
+    def of(evidence: Evidence, residual: PerRow, atoms: Float[Array, "sources atoms rows"]) -> "Survey":
         weight = evidence.weight
-        residual = evidence.y - evidence.direct - fitted
+        fitted = evidence.y - evidence.direct - residual
         gap = evidence.y - evidence.predicted
         inherited = gap - residual
         per_node = jnp.stack([gap * inherited, inherited**2, gap**2, fitted**2, evidence.signal_noise])
         weighted = weight.mean(0) * atoms
         rooted = jnp.sqrt(jax.lax.stop_gradient(weight)) * residual
-        return residual, Survey(
+        return Survey(
             jnp.einsum("knr,sar->knsa", weight * jnp.stack([residual, fitted]), atoms, precision="highest"),
             sum_along_rows(jnp.stack([weighted * atoms, weighted * atoms[:, :1]])),
             matmul(rooted, rooted.T),
