@@ -142,8 +142,8 @@ def main() -> None:
     )
     page.add(
         f"The last three are of {SEEKING_ROUNDS} rounds of `best-set`, with `may_stop` for {TOLERANCE:.0%} at "
-        f"{CONFIDENCE:.0%}. A run errs if it is told to stop at a set that falls short by more. They are blank where so "
-        "few rounds cannot show each arm often enough to stop."
+        f"{CONFIDENCE:.0%}. A run errs if it is told to stop at a set that falls short by more. They are blank where "
+        "so few rounds cannot show each arm often enough to stop."
     )
     if screened:
         page.add(

@@ -19,7 +19,6 @@ from ssem_jax.learn.posterior import graph_posterior, learner, payoffs, selectio
 from ssem_jax.learn.posterior.pools import Pool
 from ssem_jax.learn.posterior.survey import Survey
 from ssem_jax.policies import information
-from ssem_jax.protocols import correction
 from ssem_jax.simulation.summary import mean_and_error
 from ssem_jax.worlds import WORLDS
 
@@ -47,7 +46,6 @@ MECHANISMS: dict[str, list[tuple[Any, str, Any]]] = {
     "The arms' bonus": [(information, "_SOFTENING", 1e-6)],
     "The set's bonus": [(information, "_OPTIMISM", 0.0)],
     "Rounds that an arm is owed": [(information, "_OWED", 0.0)],
-    "The ceiling from recent payoffs": [(correction, "_CEILING", 1e9)],
 }
 
 

@@ -184,8 +184,7 @@ def _values(plan: Plan, situation: Situation) -> Float[Array, " sets"]:
     correction = situation.correction
     if correction is not None and plan.features is not None:
         value = correction.value(plan.features, value)
-    value += (plan.slopes * (mean - plan.centre)).sum(1)
-    return value if correction is None else jnp.minimum(value, correction.pending.ceiling(plan.x))
+    return value + (plan.slopes * (mean - plan.centre)).sum(1)
 
 
 def _is_ordinary(situation: Situation) -> Bool[Array, ""]:

@@ -6,10 +6,10 @@ from functools import cache
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import TINY, fixed_uniform, matmul, sum_along_rows
+from ssem_jax.control.arrays import TINY, matmul, sum_along_rows
 from ssem_jax.model import Model
 from ssem_jax.model.shapes import as_shape
 from ssem_jax.protocols.task import Task
@@ -18,8 +18,6 @@ from ssem_jax.record import Record
 # Banks of random Fourier features (Rahimi and Recht, 2007): a squared-exponential kernel's length, and how many waves.
 _WAVES_OVER_SETS = ((2.5, 24), (1.2, 40))
 _WAVES_OVER_DOSES = ((0.6, 32), (0.25, 64), (0.12, 128))
-_PLACES = 31
-_CEILING = 4.0  # standard errors
 
 
 class Features(eqx.Module):
@@ -57,37 +55,6 @@ class Features(eqx.Module):
         return _WAVES_OVER_DOSES if self.task.limits.doses else _WAVES_OVER_SETS
 
 
-class Pending(Record):
-    """The payoffs of the sets that were played since the last fit. Sets that share a place push each other out."""
-
-    signature: Float[Array, " places"]
-    count: Float[Array, " places"]
-    mean: Float[Array, " places"]
-    variance: Float[Array, ""]  # of one round's payoff
-
-    @staticmethod
-    def none(variance: Float[Array, ""]) -> "Pending":
-        zeros = jnp.zeros(_PLACES)
-        return Pending(zeros, zeros, zeros, variance)
-
-    def add(self, x: Shaped[Array, " arms"], payoff: Float[Array, ""], is_seen: Bool[Array, ""]) -> "Pending":
-        signature = signature_of(x)
-        is_here = is_seen & (np.arange(_PLACES) == signature % _PLACES)
-        count = jnp.where(is_here, self.count * (self.signature == signature) + 1, self.count)
-        mean = self.mean + is_here * (payoff - self.mean) / jnp.maximum(count, 1)
-        return Pending(jnp.where(is_here, signature, self.signature), count, mean, self.variance)
-
-    def ceiling(self, x: Shaped[Array, "sets arms"]) -> Float[Array, " sets"]:
-        """The most that each set can be worth, whatever a model says."""
-        bound = self.mean + _CEILING * jnp.sqrt(self.variance / jnp.maximum(self.count, 1))
-        return jnp.where((signature_of(x)[:, None] == self.signature) & (self.variance > 0), bound, jnp.inf).min(1)
-
-
-def signature_of(x: Shaped[Array, "*sets arms"]) -> Float[Array, "*sets"]:
-    """A whole number above 0, which differs between sets but for chance. Doses within about a tenth count as one."""
-    return (jnp.round(8 * as_float(x)) * as_float(np.round(1e5 * fixed_uniform(x.shape[-1])))).sum(-1) + 1
-
-
 class Correction(Record):
     """A set is worth `1 - doubt` times the model's value, plus its features times `weights`. All zeros change nothing.
 
@@ -95,7 +62,6 @@ class Correction(Record):
         alone: the weights of a regression of the payoffs on the features, which stands in where a model has no value.
         root: of the covariance of `weights`.
         noise: the variance with which one round shows the corrected value.
-        pending: the rounds that `weights` have not been fitted to.
     """
 
     doubt: Float[Array, ""]
@@ -103,13 +69,12 @@ class Correction(Record):
     alone: Float[Array, " features"]
     root: Float[Array, "features features"]
     noise: Float[Array, ""]
-    pending: Pending
 
     @staticmethod
     def none(features: Features) -> "Correction":
         weights = jnp.zeros(len(features.groups))
         zero = jnp.zeros(())
-        return Correction(zero, weights, weights, jnp.outer(weights, weights), zero, Pending.none(zero))
+        return Correction(zero, weights, weights, jnp.outer(weights, weights), zero)
 
     def value(self, features: Float[Array, "sets features"], modelled: Float[Array, " sets"]) -> Float[Array, " sets"]:
         is_solved = jnp.isfinite(modelled)

@@ -383,9 +383,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
 
 def _with_round(task: Task, correction: Correction, feedback: Feedback) -> Correction:
     payoff, is_seen = earned(task, feedback)
-    correction = correction.observed(is_seen * Features(task)(feedback.x[None])[0], payoff)
-    shows_value = feedback.context is None and task.payoff.seeks_mean and not (task.wiring.removing or task.wiring.lags)
-    return replace(correction, pending=correction.pending.add(feedback.x, payoff, is_seen & shows_value))
+    return correction.observed(is_seen * Features(task)(feedback.x[None])[0], payoff)
 
 
 def _room_for_terms(task: Task) -> int:

@@ -8,15 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ssem_jax.checks import as_float
-from ssem_jax.control.arrays import matmul, sum_along_rows, with_row, zeros_like_result
+from ssem_jax.control.arrays import fixed_uniform, matmul, sum_along_rows, with_row, zeros_like_result
 from ssem_jax.control.loops import repeat
 from ssem_jax.model import Wiring
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.model.wiring import observation_weight
-from ssem_jax.protocols.correction import signature_of
 from ssem_jax.protocols.search import top
 from ssem_jax.record import Record
 
@@ -81,10 +80,15 @@ def as_row(
     context = jnp.zeros_like(y) if feedback.context is None else wiring.padded(feedback.context)
     y, context = jnp.where(jnp.isfinite(context), y, jnp.nan), jnp.where(jnp.isfinite(context), context, 0)
     born = now if feedback.round is None else feedback.round
-    signature = signature_of(feedback.x)
+    signature = _signature(feedback.x)
     novelty = 1 / (1 + as_float(earlier.signature == signature).sum()) ** 2
     row = Rows(exposure, z, y, context, past, jnp.where(feedback.present, born, -1), total, signature, novelty)
     return jax.tree.map(lambda part: part[..., None], row)
+
+
+def _signature(x: Shaped[Array, " arms"]) -> Float[Array, ""]:
+    """A whole number above 0, which differs between sets but for chance. Doses within about a tenth count as one."""
+    return (jnp.round(8 * as_float(x)) * as_float(np.round(1e5 * fixed_uniform(len(x))))).sum() + 1
 
 
 def remember(rows: Rows, row: Rows, place: Int[Array, ""]) -> Rows:

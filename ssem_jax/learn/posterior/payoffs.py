@@ -16,7 +16,7 @@ from ssem_jax.control.arrays import TINY, matmul, sum_along_rows
 from ssem_jax.learn.posterior.checking import Findings
 from ssem_jax.learn.posterior.memory import Blocks
 from ssem_jax.learn.posterior.prior import UNLIKELY
-from ssem_jax.protocols.correction import Correction, Features, Pending
+from ssem_jax.protocols.correction import Correction, Features
 from ssem_jax.record import Record
 
 ALONE, GRAPH, LAWS = range(3)
@@ -113,14 +113,7 @@ def refit_payoffs(
     weights = weights.at[0].add(together * level[LAWS])
     covariance = covariance.at[0, 0].add(together * noise[LAWS] / jnp.maximum(rounds, 1))
     root = jnp.linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(size)) + TINY * jnp.eye(size), symmetrize_input=False)
-    correction = Correction(
-        doubt,
-        weights,
-        mean[ALONE],
-        jnp.nan_to_num(root),
-        matmul(shares, noise),
-        Pending.none(noise[ALONE]),
-    )
+    correction = Correction(doubt, weights, mean[ALONE], jnp.nan_to_num(root), matmul(shares, noise))
 
     misfit = (found.past_graph > 0) | (found.crowding > 0) | ((missed > 1) & (doubt_within[0] == 0))
     return PayoffFit(mean, jnp.log(fits.ratio / expected), noise, record, misfit, found.node_misfit), correction
