@@ -21,6 +21,7 @@ _GRAPHS = 16
 _DRAWS_PER_GRAPH = 8
 _POINTS_PER_DRAW = 64
 _POINTS_FOR_MEAN = 4096
+_FEW_SETS = 2000
 
 
 class Draws(NamedTuple):
@@ -43,8 +44,9 @@ def draws_of(situation: Situation, known: Sets) -> Draws:
         situation = replace(situation, search=LocalSearch(beam=8))
     room = CANDIDATES + situation.search.width
     known = jnp.concatenate([known, limits.nothing(room)])[:room]
-    # Other searches are dear, so the draws of one graph share one.
-    searches = (np.arange(_DRAWS_PER_GRAPH) == 0) | isinstance(situation.search, Enumeration)
+    # Where a search is dear, the draws of one graph share one.
+    is_cheap = isinstance(situation.search, Enumeration) and limits.n_super_arms <= _FEW_SETS
+    searches = (np.arange(_DRAWS_PER_GRAPH) == 0) | is_cheap
 
     def walk(carry: tuple[Any, Sets], step: tuple[PRNGKeyArray, Array, Array]) -> tuple[Any, tuple[Any, ...]]:
         keys = jax.random.split(step[0], _DRAWS_PER_GRAPH + 1)

@@ -61,6 +61,15 @@ def test_the_payoffs_decide_where_the_model_has_no_solution():
     assert decision.x.tolist() == made["problem"].oracle.best_x.tolist()
 
 
+def test_a_nan_context_is_reported_though_the_payoffs_could_decide():
+    made = page(COMBINING)
+    agent = eqx.tree_at(lambda agent: agent.policy, made["agent"], ssem.Thompson())
+    state = eqx.tree_at(lambda state: state.belief, agent.init(KEY), made["run"].agent.belief)
+    is_ok = jax.jit(lambda context: agent.select(KEY, state, context=context)[1].ok)
+    assert is_ok(jnp.zeros(5))
+    assert not is_ok(jnp.zeros(5).at[3].set(jnp.nan))
+
+
 def rounds_of_five(rounds):
     """Two arms in each round, of which the first two are best."""
     random = np.random.default_rng(0)
@@ -132,6 +141,29 @@ def test_a_choice_that_acts_past_the_graph_is_warned_of_and_the_payoffs_decide()
     assert best.edge_probability.max() <= 0.75
     assert best.x.tolist() == [False, False, False, True, True]
     assert best.low < 0.2 + 5 * 0.4 < best.high
+
+
+def test_arms_that_crowd_each_other_out_are_warned_of_and_the_payoffs_decide():
+    """Arms 0 and 1 have the strongest signals, but halve each other's."""
+    agent = page(COMBINING)["agent"]
+    _, x, z = rounds_of_five(130)
+    z[x[:, 0] & x[:, 1]] /= 2
+    best = agent.recommend(teach(agent, (x, z, z))[0])
+    assert best.misfit
+    assert not best.may_stop(10.0)
+    assert not best.x[:2].all()
+
+
+def test_the_interval_of_a_sum_of_long_tailed_signals_is_that_of_their_means():
+    """The few points that each draw is scored on would miss these tails."""
+    agent, random = page(COMBINING)["agent"], np.random.default_rng(0)
+    x = np.tile([[1, 1, 0, 0, 0]] * 7 + [[0, 0, 1, 1, 0], [0, 0, 0, 1, 1], [0, 0, 1, 0, 1]], (25, 1)) > 0
+    z = x * random.exponential([2, 2, 0.5, 0.5, 0.5], x.shape)
+    best = agent.recommend(teach(agent, (x, z, z))[0])
+    sums = z[x[:, 0]].sum(1)
+    error = sums.std() / len(sums) ** 0.5
+    assert float(best.value) == pytest.approx(sums.mean(), abs=error)
+    assert float(best.high - best.low) == pytest.approx(2 * 1.645 * error, rel=0.4)
 
 
 def test_the_rule_stops_at_a_set_within_the_tolerance_and_later_for_a_smaller_one():

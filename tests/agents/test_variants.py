@@ -80,7 +80,7 @@ def test_combined_variants(case, tmp_path):
     def play(key):
         return ssem.advance(agent, problem, ssem.start(key, agent, problem), rounds=rounds)
 
-    runs, trace = jax.jit(jax.vmap(play))(jax.random.split(jax.random.key(0), 2))
+    runs, trace = jax.jit(jax.vmap(play))(jax.random.split(jax.random.key(0), 8))
     assert np.isfinite(trace.regret).all()
     assert trace.regret[:, :2].mean() > 0.05 * abs(trace.best[0, 0])  # the choice matters
     assert trace.regret[:, -tail:].sum() < 0.02 * abs(trace.best[:, -tail:]).sum()
