@@ -108,10 +108,11 @@ def refit_payoffs(
     weights = matmul(shares, mean)
     # The payoffs alone are one of two rival accounts. Each error is instead shrunk by its chance of being there.
     covariance = ((shares * shares.at[ALONE].set(1) * noise)[:, None, None] * fits.covariance).sum(0)
-    # The model draws each arm by itself. Where arms move together, only the payoffs show their level, and its error.
-    together = (1 - doubt - shares[LAWS]) * jax.nn.sigmoid(found.correlation)
-    weights = weights.at[0].add(together * level[LAWS])
-    covariance = covariance.at[0, 0].add(together * noise[LAWS] / jnp.maximum(rounds, 1))
+    # Even a sound graph lacks its faintest edges, and the model draws each arm by itself, though arms may move
+    # together. Only the payoffs show what that does to their level, and how surely.
+    of_level = (1 - doubt - shares) * jnp.stack([0, 1, jax.nn.sigmoid(found.correlation)])
+    weights = weights.at[0].add(matmul(of_level, level))
+    covariance = covariance.at[0, 0].add(matmul(of_level, noise) / jnp.maximum(rounds, 1))
     root = jnp.linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(size)) + TINY * jnp.eye(size), symmetrize_input=False)
     correction = Correction(doubt, weights, mean[ALONE], jnp.nan_to_num(root), matmul(shares, noise))
 
