@@ -12,23 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 
 import ssem_jax as ssem
+from benchmarks import problems
 from benchmarks.common import TUNING, in_parallel, instances, percent
 from benchmarks.page import Page
 from ssem_jax.control.arrays import either
 from ssem_jax.learn.posterior import graph_posterior, learner, payoffs, selection
+from ssem_jax.learn.posterior.checking import Findings
 from ssem_jax.learn.posterior.pools import Pool
 from ssem_jax.learn.posterior.survey import Survey
 from ssem_jax.policies import information
 from ssem_jax.simulation.summary import mean_and_error
 from ssem_jax.worlds import WORLDS
 
-ROUNDS = 256
+ROUNDS = 1000
 # What makes each problem, and how many runs it has.
 PROBLEMS: dict[str, tuple[Callable[[jax.Array], Any], int]] = {
     "ecoli70": (partial(ssem.preset, "ecoli70"), 6),
-    "sine": (partial(ssem.preset, "sine"), 24),
-    "sine-noisy": (partial(ssem.preset, "sine-noisy"), 24),
-    "maximum": (partial(ssem.preset, "maximum"), 24),
+    **{name: (partial(ssem.preset, name), 20) for name in ("sine-noisy", "maximum", "products")},
+    "crowding": (partial(problems.unlike, how="crowding"), 20),
     "ieee14-losses": (partial(ssem.preset, "ieee14-losses"), 10),
 }
 # The constants or functions behind each mechanism, and what takes their place.
@@ -43,6 +44,9 @@ MECHANISMS: dict[str, list[tuple[Any, str, Any]]] = {
     "The cap on one set's rounds": [(learner, "_MOST_REPEATS", 1e9)],
     "The payoffs alone": [(payoffs, "_doubt", lambda record, *_: 0 * record)],
     "The model's error": [(payoffs, "_ERROR_VARIANCE", 1e-6)],
+    "The tests of the model": [
+        (learner, "check_model", lambda x, *_: Findings(*jnp.full(3, -jnp.inf), jnp.zeros(len(x))))
+    ],
     "The arms' bonus": [(information, "_SOFTENING", 1e-6)],
     "The set's bonus": [(information, "_OPTIMISM", 0.0)],
     "Rounds that an arm is owed": [(information, "_OWED", 0.0)],
@@ -93,12 +97,12 @@ def ratio(without: np.ndarray, whole: np.ndarray) -> str:
 
 def main() -> None:
     page = Page("mechanisms", "What each of the default agent's mechanisms gains")
-    names = ["sine"] if page.quick else list(PROBLEMS)
+    names = ["maximum"] if page.quick else list(PROBLEMS)
     results = in_parallel(regrets, [(name, page.quick) for name in names])
     page.add(
         "The mean regret without one [mechanism](../default-agent.md#method), as a multiple of the whole agent's, on "
-        f"the same draws. A bold one differs from 1 beyond its 95% interval. A published world has its own length, and "
-        f"the others {ROUNDS} rounds."
+        "the same draws. A bold one differs from 1 beyond its 95% interval. A published world has its own length, and "
+        f"the others {ROUNDS:,} rounds. In `crowding`, signals change with the set."
     )
     page.table(
         ["Without", *(f"`{name}`" for name in names)],
