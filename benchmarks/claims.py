@@ -74,11 +74,13 @@ def seek(seeker: Any, world: Any, run: Any, played: jax.Array, screened: bool) -
 
 
 def first_stop(key: jax.Array, seeker: Any, world: Any, screened: bool) -> tuple[Any, float]:
-    """The first recommendation that says to stop, or else the last, and its relative regret."""
+    """The first recommendation that says to stop, or else the last, and its relative regret. None under a misfit."""
     run = ssem.start(key, seeker, world)
     played = jnp.int32(0)
     while True:
         run, played = seek(seeker, world, run, played, screened)
+        if screened and seeker.learner.misfit(run.agent.belief)[0]:
+            return None, np.nan
         best = seeker.recommend(run.agent)
         if best.may_stop(TOLERANCE) or played == SEEKING_ROUNDS:
             return jax.device_get(best), float(outcome(world, run, best.x)[1])
@@ -106,9 +108,10 @@ def judge(name: str, runs: int, screened: bool, store: Path) -> dict[str, list[i
             found["edges"].extend(edges[best.edge_probability >= 0.9])
         if can_stop:
             best, regret = first_stop(key, seeker, world, screened)
-            found["stops"].append(best.may_stop(TOLERANCE))
-            found["errs"].append(best.may_stop(TOLERANCE) and regret > TOLERANCE)
-        if best.probability_best >= 0.9:
+            stops = best is not None and best.may_stop(TOLERANCE)
+            found["stops"].append(stops)
+            found["errs"].append(stops and regret > TOLERANCE)
+        if best is not None and best.probability_best >= 0.9:
             found["sets"].append(regret < 1e-4)
     counts = {claim: [int(np.sum(hits)), len(hits)] for claim, hits in found.items()}
     file.write_text(json.dumps(counts))
