@@ -10,6 +10,8 @@ Options = tuple[tuple[str, bool | int | str], ...]
 
 # Our programs are hundreds of small kernels. XLA's MLIR emitters and LLVM's higher levels spend seconds on them.
 _QUICK: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+# On a GPU, trying out kernels for our small products takes a third of the compile time, and gains nothing.
+_UNTUNED: Options = (("xla_gpu_enable_triton_gemm", False), ("xla_gpu_autotune_level", 0))
 # Where each core is a device of its own, none is free to take part of a kernel.
 _ONE_THREAD: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"), ("xla_cpu_multi_thread_eigen", False))
 
@@ -24,7 +26,7 @@ def is_outermost() -> bool:
 def options(devices: int = 1, *, quick: bool = True) -> Options:
     """Compiling `quick`ly takes half the time, and a batch can then run a third slower."""
     lighter = _QUICK[:1] if jax.config.values["jax_disable_most_optimizations"] else _QUICK
-    return accepted(lighter * quick + _ONE_THREAD * (devices >= cores()))
+    return accepted(lighter * quick + _UNTUNED + _ONE_THREAD * (devices >= cores()))
 
 
 def cores() -> int:
