@@ -40,6 +40,7 @@ nav:
       - results/start_up.md
       - results/lockstep.md
       - results/device.md
+      - results/device-gpu.md
       - results/overhead.md
       - results/default_agent.md
       - results/claims.md

@@ -16,7 +16,7 @@ from benchmarks.page import Page
 SPECS, SEEDS = ("cucb", "default", "jo"), (1, 64, 1024, 16384)
 SECONDS, SHARE = 450, 0.5  # in all, and the share of what is left that one batch may take
 FORMATS = (",.0f", ".1f", ".2f", ".2%")
-TOLERANCE, SAMPLED_TOLERANCE = 1e-3, 3e-2
+TOLERANCE, SELECTED_TOLERANCE = 1e-3, 3e-2
 
 
 class Jobs:
@@ -63,11 +63,11 @@ def rounding(page: Page, jobs: Jobs, on_cpu: bool) -> bool:
     rows = []
     for name, values in ours.items():
         gaps = [np.abs(np.subtract(values, other[name])).max() / np.abs(other[name]).max() for other in theirs]
-        tolerance = SAMPLED_TOLERANCE if name == "`default`" else TOLERANCE
+        tolerance = SELECTED_TOLERANCE if name == "`default`" else TOLERANCE
         rows.append([name, *(f"{gap:.0e}" for gap in gaps), tolerance, "yes" if np.max(gaps) <= tolerance else "no"])
     page.add(
         "The largest gap between this device's scores and the reference, as a share of the largest score. The agents "
-        "learn from the same rounds. The default agent samples, so rounding can send its chain down another path."
+        "learn from the same rounds. Rounding can change which terms the default agent selects, so it has more room."
     )
     page.table(["Scores of", *(f"Against {name}" for name in references), "Tolerance", "Within it"], rows)
     return all(row[-1] == "yes" for row in rows)
@@ -122,7 +122,7 @@ def main() -> int:
     if isinstance(device, str):
         sys.exit(f"JAX could not start on this machine's device: {device}")
     on_cpu = device["platform"] == "cpu"
-    page = Page("device", "On this device", hardware=None if on_cpu else device["name"])
+    page = Page("device", f"On a {device['platform'].upper()}", hardware=None if on_cpu else device["name"])
     passed = [stalls(page, jobs), rounding(page, jobs, on_cpu), throughput(page, jobs, on_cpu)]
     page.write("device" if on_cpu else f"device-{device['platform']}")
     return 0 if all(passed) else 1
