@@ -65,7 +65,9 @@ def seek(seeker: Any, world: Any, run: Any, played: jax.Array, screened: bool) -
         situation = seeker.situation(run.agent)
         plan = run.agent.policy.plan
         value, gap, by_arm = compare(plan, situation)
-        is_sure = (jnp.sqrt(by_arm.sum(1)) - gap).max() < TOLERANCE * jnp.abs(value.max())
+        by_set = situation.correction.variance(plan.features - plan.features[value.argmax()])
+        deviation = jnp.sqrt(by_arm.sum(1) + (value > -jnp.inf) * by_set)
+        is_sure = (deviation - gap).max() < TOLERANCE * jnp.abs(value.max())
         is_wrong = outcome(world, run, plan.x[value.argmax()])[1] > TOLERANCE
         may_err = is_sure & is_wrong & ~seeker.learner.misfit(run.agent.belief)[0]
         return run, carry[1] + 1, may_judge(situation, jnp.array(CONFIDENCE)) & (may_err | (not screened))

@@ -17,6 +17,7 @@ from ssem_jax.protocols.scorer import Sets
 from ssem_jax.record import Record
 
 _MOST_IN_DOUBT = 0.75  # the highest probability that is given while the model misfits, or a rare value may hide
+_WIDENING = 0.3  # of an interval from the payoffs alone, whose regression flatters the set that it picks
 
 
 class Recommendation(Record):
@@ -79,11 +80,12 @@ def recommend(
     misfit = misfits.mean() > 0.5
     most = jnp.where(misfit, _MOST_IN_DOUBT, 1)
     most_for_set = jnp.where(may_judge(situation, jnp.array(0.9)), most, _MOST_IN_DOUBT)
+    widening = 0.0 if situation.correction is None else _WIDENING * situation.correction.doubt
     return Recommendation(
         x=sets[best],
         value=middle,
-        low=low,
-        high=high,
+        low=low - widening * (middle - low),
+        high=high + widening * (high - middle),
         probability_best=jnp.minimum(is_best.mean(), most_for_set),
         edge_probability=jnp.minimum(edges.mean(0), most),
         shortfall=jnp.where(is_judged, bound, jnp.inf),

@@ -166,6 +166,29 @@ def test_the_interval_of_a_sum_of_long_tailed_signals_is_that_of_their_means():
     assert float(best.high - best.low) == pytest.approx(2 * 1.645 * error, rel=0.4)
 
 
+@pytest.mark.slow
+def test_the_interval_covers_where_sets_differ_by_far_less_than_the_noise_of_their_payoffs():
+    """The set that is picked has been lucky. The regression's own interval covers three times in four."""
+
+    def mean(weights, x):
+        return x @ weights @ x
+
+    def respond(weights, key, x):
+        return mean(weights, 1.0 * x) * jax.random.exponential(key)
+
+    def covers(seed):
+        random = np.random.default_rng(seed)
+        pairs = np.triu(random.exponential(0.3, (10, 10)) * (random.random((10, 10)) < 0.4), 1)
+        weights = np.float32(np.diag(random.uniform(0.1, 1, 10)) + pairs)
+        world = ssem.environment(jax.tree_util.Partial(respond, weights), n_arms=10, choose=4, regret=False)
+        agent = ssem.make_agent("default", world.task)
+        run = ssem.advance(agent, world, ssem.start(jax.random.key(seed), agent, world), rounds=150)[0]
+        best = agent.recommend(run.agent)
+        return best.low <= mean(weights, np.float32(best.x)) <= best.high
+
+    assert np.mean([covers(seed) for seed in range(100)]) >= 0.84
+
+
 def test_the_rule_stops_at_a_set_within_the_tolerance_and_later_for_a_smaller_one():
     """Arms 0 and 1 are worth 0.786 and 0.9, and arm 2 is worth 0.75: the rival is 2% behind."""
     made = page(STOPPING)
