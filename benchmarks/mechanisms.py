@@ -113,6 +113,10 @@ def main() -> None:
         ],
     )
     page.add("Without the search, the order is that of the nodes' numbers. In `ecoli70` that is a true order.")
+    page.add(
+        "Owed rounds cost a typical run up to a fifth more regret. They are there for the rare run that sticks on a "
+        "poor set, which so few runs seldom show."
+    )
     page.write()
 
 
