@@ -47,7 +47,8 @@ def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch, optimis
     dropped, known = ("xla_no_such_option", True), ("xla_backend_optimization_level", 1)
     assert compiler.accepted((dropped, known)) == (known,)
     monkeypatch.setattr(compiler, "_QUICK", (dropped,))
-    assert dropped not in compiler.options()
+    monkeypatch.setattr(compiler, "_UNTUNED", (dropped,))
+    assert compiler.options() == ()
     assert compiled(lambda x: 2 * x)(np.float32([3])) == 6
 
 
