@@ -113,10 +113,6 @@ def main() -> None:
         ],
     )
     page.add("Without the search, the order is that of the nodes' numbers. In `ecoli70` that is a true order.")
-    page.add(
-        "Owed rounds cost a typical run a fifth more regret, and save the rare run that sticks on a poor set. Over 200 "
-        "runs of `maximum` and of `products`, the regret without them is 1.8 times as high."
-    )
     page.write()
 
 
