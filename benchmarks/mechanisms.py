@@ -18,6 +18,7 @@ from benchmarks.page import Page
 from ssem_jax.control.arrays import either
 from ssem_jax.learn.posterior import graph_posterior, learner, payoffs, selection
 from ssem_jax.learn.posterior.checking import Findings
+from ssem_jax.learn.posterior.pace import pace_for
 from ssem_jax.learn.posterior.pools import Pool
 from ssem_jax.learn.posterior.survey import Survey
 from ssem_jax.policies import information
@@ -41,7 +42,7 @@ MECHANISMS: dict[str, list[tuple[Any, str, Any]]] = {
     "The prior for positive edges": [(graph_posterior, "_WEIGHT_MEAN", 0.0)],
     "Pools": [(graph_posterior, "fit_pool", lambda u, *_: Pool(jnp.zeros(len(u)), jnp.bool(False)))],
     "The common shock": [(Survey, "shock", lambda survey: 0 * survey.residuals)],
-    "The cap on one set's rounds": [(learner, "_MOST_REPEATS", 1e9)],
+    "The cap on one set's rounds": [(learner, "pace_for", lambda task: pace_for(task)._replace(most_repeats=1e9))],
     "The payoffs alone": [(payoffs, "_doubt", lambda record, *_: 0 * record)],
     "The model's error": [(payoffs, "_ERROR_VARIANCE", 1e-6)],
     "The tests of the model": [

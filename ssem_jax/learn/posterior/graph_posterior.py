@@ -18,6 +18,7 @@ from ssem_jax.learn.posterior.memory import Blocks
 from ssem_jax.learn.posterior.pools import CURVES, Pool, fit_pool
 from ssem_jax.learn.posterior.prior import CERTAIN, UNLIKELY, Prior
 from ssem_jax.learn.posterior.selection import Candidates, Selection, select
+from ssem_jax.learn.posterior.siblings import observation_noise, with_fitted_sources
 from ssem_jax.learn.posterior.survey import Survey
 from ssem_jax.model import Graph
 from ssem_jax.model.graph import Terms, arrange
@@ -65,6 +66,7 @@ class GraphPosterior(eqx.Module):
     dictionary: Dictionary
     prior: Prior
     layout: Layout
+    suspects_siblings: bool = eqx.field(static=True)
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
@@ -120,7 +122,8 @@ class GraphPosterior(eqx.Module):
             return None, Survey.of(block, residual, self.dictionary.features(atoms, block.sources[:sources]))
 
         survey = store.blocks.over(surveyed, evidence, residual)[1]
-        passed_on = survey.passed_on(self.mean(fit).adjacency)
+        adjacency = self.mean(fit).adjacency
+        passed_on = survey.passed_on(adjacency)
         denoised = evidence._replace(y=evidence.predicted + passed_on[:, None] * (evidence.y - evidence.predicted))
         target = evidence.y - evidence.direct
 
@@ -137,11 +140,15 @@ class GraphPosterior(eqx.Module):
             pool = self._pools(fit, denoised, target, sizes, members, is_member, store)
             columns = columns.with_interactions(self.shapes, members, is_member, pool, sizes)
 
+        reading = columns
+        if self.suspects_siblings:
+            fitted = denoised.y - passed_on[:, None] * observation_noise(residual, evidence.weight, fit.noise)
+            reading, denoised = with_fitted_sources(columns, denoised, fitted, adjacency)
         shock = survey.shock()
 
         def products(block: Evidence, target: PerRow, residual: PerRow) -> tuple[None, Array]:
             shocks = matmul(shock, residual * (block.weight > 0))
-            rows = [columns(self.shapes, block.sources, block.unrecorded), shocks[:, None], target[:, None]]
+            rows = [reading(self.shapes, block.sources, block.unrecorded), shocks[:, None], target[:, None]]
             table = jnp.concatenate(rows, 1) / size[:, None, None]
             return None, jnp.einsum("nar,nbr->nab", table * block.weight[:, None], table, precision="highest")
 

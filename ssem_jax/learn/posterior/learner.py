@@ -19,6 +19,7 @@ from ssem_jax.learn.posterior.evidence import Evidence, PerRow, as_evidence, can
 from ssem_jax.learn.posterior.graph_posterior import GraphFit, GraphPosterior, Store
 from ssem_jax.learn.posterior.laws import MOVES, DiscreteLaws, FreeLaws, Moves
 from ssem_jax.learn.posterior.memory import Blocks, Rows, as_row, by_worth, known_y, no_rows, rarity, remember, slips
+from ssem_jax.learn.posterior.pace import pace_for
 from ssem_jax.learn.posterior.payoffs import PayoffFit, Payoffs, refit_payoffs
 from ssem_jax.learn.posterior.prior import make_prior
 from ssem_jax.learn.posterior.replay import Replay, replay
@@ -32,10 +33,8 @@ from ssem_jax.protocols.learner import CorrectingLearner, Due, ScheduledLearner,
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 
-_REFITS_PER_DOUBLING = 4
 _FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits; a power of two
 _BURN_IN = 8  # steps of a first fit, if it has many rounds at once
-_MOST_REPEATS = 100.0  # what the rounds of one set count for at most: a model's error there is the same in all
 _POOL_ROUNDS = 128  # the rarest, which pools are fitted on
 _SETTLED_ROUNDS = 20  # an arm or node is watched for change once it has this many rounds
 
@@ -93,7 +92,8 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         prior = make_prior(task.wiring, task.n_arms, dictionary, task.expert)
         slots = _room_for_terms(task) if terms is None else whole("terms", terms)
         reads_signals = not (additive or task.wiring.gains or task.wiring.only_sets)
-        self.graph = GraphPosterior(dictionary, prior, Layout(slots, prior.pair.shape[1], additive, reads_signals))
+        layout = Layout(slots, prior.pair.shape[1], additive, reads_signals)
+        self.graph = GraphPosterior(dictionary, prior, layout, pace_for(task).suspects_siblings)
         self.laws = FreeLaws() if task.values is None else DiscreteLaws(task.values)
 
     @compiled
@@ -123,13 +123,15 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         belief, changed = self.observe(belief, feedback)
         # Intervals are powers of two on a clock that never restarts, so all lanes of a batch refit in the same rounds.
         clock = belief.clock
-        interval = 1 << (31 - jax.lax.clz(jnp.maximum(jax.lax.div(clock.age, jnp.int32(_REFITS_PER_DOUBLING)), 1)))
+        refits = jnp.int32(pace_for(self.task).refits_per_doubling)
+        interval = 1 << (31 - jax.lax.clz(jnp.maximum(jax.lax.div(clock.age, refits), 1)))
         interval = jnp.minimum(interval, _FADING_INTERVAL) if self._fades else interval
         due = feedback.present & ((clock.observed & (interval - 1) == 0) | (clock.fitted == 0))
         return belief, Info(feedback.clean, due, changed), Due(due, due)
 
     def catch_up(self, key: PRNGKeyArray, belief: PosteriorBelief, due: Due) -> PosteriorBelief:
-        return when(due.refit, lambda belief: self._refit(None, belief), belief)
+        draw_key = key if pace_for(self.task).draws_terms else None
+        return when(due.refit, lambda belief: self._refit(draw_key, belief), belief)
 
     def observe(self, belief: PosteriorBelief, feedback: Feedback) -> tuple[PosteriorBelief, Bool[Array, ""]]:
         """Store a round. Also says whether the change detector fired."""
@@ -171,7 +173,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         return self._restart(replace(stored, watch=watch), changed, seen, row.born[0]), changed.any()
 
     def refit(self, key: PRNGKeyArray, belief: PosteriorBelief) -> PosteriorBelief:
-        """With a draw of each node's terms. The refits of `update` take the likeliest."""
+        """With a draw of each node's terms. The refits of `update` take the likeliest, unless the graph is large."""
         return self._refit(key, belief)
 
     def model(self, belief: PosteriorBelief) -> Model:
@@ -234,7 +236,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
             counted *= task.drift.weight(clock.now - 1 - rows.born)
         at_arms, at_nodes = jnp.split(counted, [task.n_arms])
         rare = rarity(rows, counted.max(0))
-        at_nodes /= 1 + 1 / (_MOST_REPEATS * rare)
+        at_nodes /= 1 + 1 / (pace_for(task).most_repeats * rare)
         order = by_worth(rows, rare * (counted.min(0) > 0))
         recounts = self._fades | is_slip.any() | (clock.observed <= self.memory)
 
