@@ -118,10 +118,10 @@ def main() -> None:
     )
 
     count, rounds, names = (2, 20, ["All of them"]) if page.quick else (12, 1000, list(WITHOUT))
+    page.add("## What it does only on large graphs")
     page.add(
-        "## What it does only on large graphs",
         f"Without each of [those steps](../default-agent.md#large-graphs): N=64, s=6, {rounds:,} rounds, "
-        f"the same {count} tuning instances.",
+        f"the same {count} tuning instances."
     )
     page.table(
         ["Without", "Relative regret", "In the last tenth", f"Edges given {SURE} that are true"],
