@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -45,6 +46,13 @@ def without_gaps(rows: Rows, estimate: ArmEstimate) -> Rows:
     is_known = ~jnp.isnan(rows.past) & rows.filled
     mean = jnp.where(is_known, rows.past, 0).sum(2, keepdims=True) / jnp.maximum(is_known.sum(2, keepdims=True), 1)
     return replace(rows, z=z, past=jnp.where(is_known, rows.past, mean))
+
+
+def error_of_guess(rows: Rows, estimate: ArmEstimate) -> Float[Array, "arms rows"]:
+    """The deviation of each recorded signal about the guess of `without_gaps`."""
+    variance = estimate.noise * (1 - estimate.noise / estimate.variance)
+    deviation = jnp.sqrt(jax.lax.stop_gradient(variance))
+    return deviation[:, None] * ((jnp.abs(rows.exposure) >= 1) & ~jnp.isnan(rows.z))
 
 
 def as_evidence(

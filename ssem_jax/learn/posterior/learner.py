@@ -15,7 +15,7 @@ from ssem_jax.control.loops import repeat, when
 from ssem_jax.learn.posterior.checking import Residuals, check_model
 from ssem_jax.learn.posterior.columns import Layout
 from ssem_jax.learn.posterior.dictionary import Dictionary
-from ssem_jax.learn.posterior.evidence import Evidence, PerRow, as_evidence, can_infer, without_gaps
+from ssem_jax.learn.posterior.evidence import Evidence, PerRow, as_evidence, can_infer, error_of_guess, without_gaps
 from ssem_jax.learn.posterior.graph_posterior import GraphFit, GraphPosterior, Store
 from ssem_jax.learn.posterior.laws import MOVES, DiscreteLaws, FreeLaws, Moves
 from ssem_jax.learn.posterior.memory import Blocks, Rows, as_row, by_worth, known_y, no_rows, rarity, remember, slips
@@ -256,7 +256,8 @@ class Posterior(ScheduledLearner, CorrectingLearner):
             """The rounds are replayed before each step and after the last, from one place, to compile sooner."""
             parts, foreseen, *_ = carry
             now = eqx.tree_at(changing, belief, parts)
-            replayed = replay(self.model(now), without_gaps(rows, now.estimate), blocks)
+            guess = without_gaps(rows, now.estimate)
+            replayed = replay(self.model(now), guess, error_of_guess(rows, now.estimate), blocks)
             evidence = self._evidence(now, replayed.y, at_nodes)
             residual = blocks.over(lambda block: (self.graph.residuals(now.fit, block), None), evidence)[0]
 
