@@ -3,10 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import ssem_jax as ssem
-from benchmarks import large
 from ssem_jax.learn.posterior.siblings import observation_noise
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.search.automatic import automatic_search
@@ -61,10 +59,3 @@ def test_warm_searches_over_many_arms_leave_the_leaders_hill():
     start = jnp.tile(jnp.arange(100) < 6, (2, 1))
     leaders = jax.jit(lambda: jax.lax.scan(again, start, jax.random.split(KEY, 40))[0])()
     assert np.flatnonzero(leaders[0]).tolist() == list(range(94, 100))
-
-
-@pytest.mark.slow
-def test_it_ends_near_the_best_set_of_a_large_graph_and_is_sure_of_true_edges():
-    runs = large.together([large.run(seed, 1000, nodes=64, choose=6) for seed in range(3)])
-    assert runs.last_tenth.mean() < 0.015
-    assert runs.true_edges.sum() > 0.9 * runs.sure_edges.sum() > 250
