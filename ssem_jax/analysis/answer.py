@@ -17,7 +17,7 @@ from ssem_jax.control.threads import side_by_side
 from ssem_jax.errors import InputError
 from ssem_jax.learn.stepwise.export import own_effects, own_signals, to_model
 from ssem_jax.learn.stepwise.network import Network
-from ssem_jax.learn.stepwise.table import means
+from ssem_jax.learn.stepwise.table import block_resample, means
 from ssem_jax.model import Model
 from ssem_jax.protocols.limits import Limits, legal_super_arms
 from ssem_jax.protocols.search import Shortlist
@@ -113,7 +113,8 @@ def find_answer(
 def _replicate(
     network: Network, like: Network, model: Model, rng: np.random.Generator
 ) -> tuple[Model, Float[np.ndarray, " nodes"]]:
-    refit = network.resampled(rng, like)
+    rounds = len(network.table)
+    refit = network.resampled(np.bincount(block_resample(rounds, rng), minlength=rounds), rng, like)
     return to_model(refit, removing=model.wiring.removing, payoff=model.payoff), own_effects(refit)
 
 

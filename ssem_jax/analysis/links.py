@@ -42,7 +42,7 @@ def with_known(log: Log, options: Options, *, has_z: bool, needs_direction: bool
     only_links = options.only_links or (nodes is not None and bool(links))
     if not (needs_direction or has_z or links or log.links or order or only_links):
         none = np.zeros((len(log.nodes),) * 2, bool)
-        return log, Known(none, none, none.astype(int))
+        return log, Known(none, none, none.astype(int), none)
     return log, gather_known(
         log, links=links, only_links=only_links, order=order, ignore_route=options.ignore_route, has_z=has_z
     )
@@ -74,7 +74,7 @@ def gather_known(
             raise unknown("node", name, log.nodes)
         return log.nodes.index(name)
 
-    listed, forbidden, sign = np.zeros((size, size), bool), np.eye(size, dtype=bool), np.zeros((size, size), int)
+    listed, forbidden, sign = np.zeros((size, size), bool), np.zeros((size, size), bool), np.zeros((size, size), int)
     for source, target, kind in links:
         if kind not in _SIGNS:
             raise unknown("kind of link", kind, _SIGNS)
@@ -83,6 +83,8 @@ def gather_known(
         pair = place(target), place(source)
         (forbidden if kind == "forbidden" else listed)[pair] = True
         sign[pair] = _SIGNS[kind]
+    lagged = listed.copy() if only_links else ~forbidden
+    forbidden |= np.eye(size, dtype=bool)
     route = () if ignore_route else log.links or ()
     if only_links and not listed.any():
         raise InputError("--only-links needs a --links file with at least one link that is not forbidden")
@@ -105,4 +107,4 @@ def gather_known(
             f"the link from {log.nodes[source]!r} to {log.nodes[target]!r} is required, "
             "but is also forbidden or runs against --order; drop one of the two"
         )
-    return Known((allowed | listed) & ~forbidden, listed, sign)
+    return Known((allowed | listed) & ~forbidden, listed, sign, lagged)

@@ -1,7 +1,7 @@
 """What is known of the edges before any fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -19,13 +19,13 @@ class Known:
     allowed: Pairs
     required: Pairs
     sign: Int[np.ndarray, "nodes nodes"]
+    lagged: Pairs  # may run from an earlier round, which is no risk to the order
 
     @staticmethod
     def of(expert: Expert | None, nodes: int) -> "Known":
         expert, others = expert or Expert(nodes), ~np.eye(nodes, dtype=bool)
-        return Known(
-            others & ~np.asarray(expert.forbidden), others & np.asarray(expert.likely), np.asarray(expert.sign, int)
-        )
+        allowed = others & ~np.asarray(expert.forbidden)
+        return Known(allowed, others & np.asarray(expert.likely), np.asarray(expert.sign, int), allowed | ~others)
 
     @property
     def settles_direction(self) -> bool:
@@ -34,7 +34,7 @@ class Known:
     def along(self, order: Sequence[int]) -> "Known":
         """Only the edges that follow `order`, and those that are required."""
         rank = np.argsort(order)
-        return Known(self.allowed & (rank[:, None] > rank) | self.required, self.required, self.sign)
+        return replace(self, allowed=self.allowed & (rank[:, None] > rank) | self.required)
 
 
 def solving_order(edges: Pairs) -> list[int]:

@@ -11,7 +11,7 @@ from ssem_jax.learn.stepwise.forms import Family
 from ssem_jax.learn.stepwise.known import Known, Pairs, in_loops, solving_order
 from ssem_jax.learn.stepwise.parents import ParentSearch
 from ssem_jax.learn.stepwise.regression import NodeFit, Regression
-from ssem_jax.learn.stepwise.table import Grid, Table, block_resample, filled, means
+from ssem_jax.learn.stepwise.table import Grid, Table, filled, means
 from ssem_jax.model.signals import normal_midpoints
 
 _PARTS_OF_DAY = 8
@@ -70,9 +70,11 @@ class Network:
         rounds = self.table[np.arange(len(z)) * len(self.table) // len(z)]
         return _propagate(self, replace(rounds, z=z, past=np.full_like(rounds.past, np.nan)), 1, derived=False)[0]
 
-    def resampled(self, rng: np.random.Generator, like: "Network | None" = None) -> "Network":
-        """Its own edges and forms, or those of `like`, with weights from a block bootstrap of the rounds."""
-        table = self.table[block_resample(len(self.table), rng)]
+    def resampled(
+        self, counts: Int[np.ndarray, " rounds"], rng: np.random.Generator, like: "Network | None" = None
+    ) -> "Network":
+        """Its own edges and forms, or those of `like`, fitted again with each round taken so many times."""
+        table = self.table[np.repeat(np.arange(len(counts)), counts)]
         regression = _regression(table, self.recipe)
         fits = [regression.fit(node, fit.forms) for node, fit in enumerate((like or self).fits)]
         return _finished(self.recipe, fits, table, draws=4)
@@ -85,8 +87,8 @@ def fit_network(table: Table, known: Known, recipe: Recipe, *, start: Network | 
     for node in range(nodes):
         allowed = np.flatnonzero(known.allowed[node])
         own_signal = [nodes + node] if recipe.gains else []
-        # An earlier round's y is no risk to the order, so it may come from any node.
-        extra = np.array([*own_signal, *range(2 * nodes, (2 + recipe.lags) * nodes)], int)
+        earlier = 2 * nodes + np.flatnonzero(np.tile(known.lagged[node], recipe.lags))
+        extra = np.array([*own_signal, *earlier], int)
         first = search.start(node) if start is None else search.regression.fit(node, start.fits[node].forms)
         fit = search.extend(node, first, np.concatenate([allowed if start is None else allowed[:0], extra]))
         fits.append(fit if start is not None and fit is first and not recipe.hour else search.polish(node, fit))
@@ -176,11 +178,8 @@ def _propagate(
     for _ in range(_SWEEPS if in_loops(adjacency).any() else 1):
         before = predicted.copy()
         for node in order:
-            total = base[node].copy()
+            total = base[node] + network.fits[node].incoming(y)
             is_set = table.is_set(node)
-            for source, curve in network.fits[node].curves.items():
-                if source < nodes:
-                    total += curve(y[source])
             if calibrate:
                 gap = np.where(is_set, np.nan, recorded[node] - total.mean(0))
                 seen, size = np.isfinite(gap), len(intercepts)

@@ -1,6 +1,6 @@
 """The order of the nodes, where none is given, and how clearly the data favour each edge's direction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -33,7 +33,7 @@ class Fitter:
 def learn_order(table: Table, known: Known) -> list[int]:
     """Place next the node that the placed ones explain best, then turn round the edges that fit better that way."""
     table = table[np.arange(0, len(table), -(-len(table) // _MOST_ROUNDS))]
-    search = _rough_search(table, Known(known.allowed, np.zeros_like(known.required), known.sign))
+    search = _rough_search(table, replace(known, required=np.zeros_like(known.required)))
     fits = [search.start(node) for node in range(table.n_nodes)]
     order: list[int] = []
     waiting = list(range(table.n_nodes))

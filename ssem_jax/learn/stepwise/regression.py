@@ -27,6 +27,15 @@ class NodeFit:
     def forms(self) -> dict[int, Form]:
         return {source: curve.form for source, curve in self.curves.items()}
 
+    @property
+    def adds_up(self) -> bool:
+        return True
+
+    def incoming(self, y: Float[np.ndarray, "nodes *batch"]) -> Float[np.ndarray, "*batch"]:
+        """What the node gains from its parents within a round."""
+        passed = (curve(y[source]) for source, curve in self.curves.items() if source < len(y))
+        return sum(passed, np.zeros(y.shape[1:]))
+
     @cached_property
     def tamed(self) -> Column:
         """The residual, centred, with outliers pulled in and 0 for a gap."""
