@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float, Int
 Index = Int[np.ndarray, " visits"]
 Amount = Float[np.ndarray, " visits"]
 
-_DEFAULTS = {"after": -1, "start": 0.0, "awaited": 1.0, "weight": 1.0, "brought": 0.0, "wire": 0.0, "enters": False}
+_DEFAULTS = {"after": -1, "start": 0.0, "awaited": 1.0, "weight": 1.0, "brought": 0.0, "wire": 0.0}
+_DEFAULTS |= {"enters": False, "failed": False}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,6 +34,7 @@ class Visits:
     brought: Amount  # what a trip already had at its first recorded stop
     enters: Bool[np.ndarray, " visits"]  # the first place of its trip in the log, so `brought` is from outside
     wire: Amount  # the part of z that was spent between a caller and this call
+    failed: Bool[np.ndarray, " visits"]  # the call's entry span, or the client span that made it, ended in an error
 
     @staticmethod
     def of(**columns: Any) -> "Visits":

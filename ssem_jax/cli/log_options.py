@@ -34,7 +34,7 @@ class LogOptions:
         unit: The unit of the delays, or of a plain log's values, such as seconds.
         missing: Codes for a value that is not known, with commas between them, in place of 999 and its like; or none.
         clock: hhmm, hhmmss, minutes or seconds, for times of day that are whole numbers.
-        metric: Which columns of a table with several header rows to read, such as latency,Average.
+        metric: Which metrics to read, of a long table or one with several header rows: latency,Average, or all.
     """
 
     round: str = "trip"

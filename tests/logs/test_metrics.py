@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from ssem_jax.io.logs import read_links, read_log
+from ssem_jax.io.logs.measures import services_of
 
 COLUMNS = pd.MultiIndex.from_product([["Web", "web"], ["latency", "requests"], ["Average", "p90"]])
 FRAME = pd.DataFrame(np.arange(24.0).reshape(3, 8), pd.Index([10, 11, 12], name="step"), COLUMNS)
@@ -20,6 +21,14 @@ FORMS = {
 def test_a_metric_picks_the_columns(form, read):
     log = read(FORMS[form], metric="average,Latency")
     assert (log.nodes, log.rounds, log.y.tolist()) == (("Web", "web"), ("10", "11", "12"), [[0, 4], [8, 12], [16, 20]])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_all_metrics_under_several_header_rows(form, read):
+    log = read(FORMS[form], metric="all")
+    assert log.nodes == read_log(FRAME, metric="all").nodes
+    assert log.y[:, log.nodes.index("web/requests_p90")].tolist() == [7, 15, 23]
+    assert services_of(log.nodes)["Web/latency_Average"] == ("Web", "latency_Average")
 
 
 def test_frames_merged_cells_and_a_single_metric(read):

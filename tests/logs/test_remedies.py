@@ -25,6 +25,8 @@ HOURLY = "node,planned_departure,actual_departure\n" + "".join(
 REMEDIES = [
     ("t,a,a,b,b\nstat,p50,p90,p50,p90\n1,2,3,4,5\n", "", "--metric one of: p50; p90", "--metric p90", [[3, 5]]),
     ("trace,span,parent,service,start,duration\nt,1,,a,0,2\n", "", "--unit nanoseconds", "--unit seconds", [[2000]]),
+    ("round,node,p,q\n1,a,2,3\n", "", "--metric all", "", [[2, 3]]),
+    ("round,node,k,y\n1,a,p,2\n1,a,q,3\n", "--metric q", "--column metric=NAME", "--column metric=k", [[3]]),
     ("round,site,y\n1,a,2\n", "", "--column node=NAME", "--column node=site", [[2]]),
     ("round,node,p,q\n1,a,2,3\n", "", "--column y=NAME", "--column y=q", [[3]]),
     ("round,node,y,q\n1,a,,3\n", "", "--column y=NAME", "--column y=q", [[3]]),
@@ -135,7 +137,8 @@ def test_too_many_cells(write, inspect, monkeypatch):
 def test_no_flag_of_a_message_goes_untried():
     source = "".join(path.read_text() for path in Path(logs.__file__).parent.glob("*.py"))
     tried = " ".join(followed or named for _, _, named, followed, _ in REMEDIES)
-    assert set(re.findall(r"--[a-z][a-z-]+", source)) - set(tried.split()) == {"--sheet"}
+    of_analyze = {"--since", "--links", "--order", "--target"}
+    assert set(re.findall(r"--[a-z][a-z-]+", source)) - set(tried.split()) - of_analyze == {"--sheet"}
 
 
 def test_inspect_shows_how_a_log_is_read(write, inspect):

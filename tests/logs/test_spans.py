@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from shops import shop
+from shops import jaeger, otel, shop
 
 from ssem_jax.io.logs import read_log
 
@@ -78,26 +78,6 @@ def test_a_chain_deeper_than_the_stack(read):
 @pytest.mark.parametrize("pod", ["my-cart-579b9bff58-t2dbm", "my-cart-0", "my-cart-abc-123"])
 def test_a_pod_is_named_after_its_service(pod, read):
     assert read(trace(f"1 0 {pod} 0 9").replace("service", "PodName")).nodes == ("my-cart",)
-
-
-def otel(rows):
-    def batch(trace, span, parent, service, start, end):
-        ids = {"traceId": trace, "spanId": span, "parentSpanId": "" if parent == "root" else parent}
-        resource = {"attributes": [{"key": "service.name", "value": {"stringValue": service}}]}
-        spans = [ids | {"name": "GET", "startTimeUnixNano": str(start), "endTimeUnixNano": str(end)}]
-        return {"resource": resource, "scopeSpans": [{"scope": {}, "spans": spans}]}
-
-    return {"resourceSpans": [batch(*row) for row in rows]}
-
-
-def jaeger(rows):
-    def span(trace, span, parent, service, start, end):
-        references = [] if parent == "root" else [{"refType": "CHILD_OF", "traceID": trace, "spanID": parent}]
-        clock = {"startTime": start // 1000, "duration": (end - start) // 1000}
-        return {"traceID": trace, "spanID": span, "references": references, "processID": f"p{service}", **clock}
-
-    processes = {f"p{row[3]}": {"serviceName": row[3], "tags": []} for row in rows}
-    return {"data": [{"spans": [span(*row) for row in rows], "processes": processes}], "errors": None}
 
 
 START, END = pl.col("StartTimeUnixNano"), pl.col("EndTimeUnixNano")

@@ -11,6 +11,7 @@ from ssem_jax.errors import InputError
 from . import limits
 from .log import Findings, Log
 from .oddities import note_oddities
+from .zones import local_offset
 
 
 def assemble(
@@ -21,6 +22,7 @@ def assemble(
     findings: Findings,
     *,
     unit: str,
+    timezone: str | None,
 ) -> Log:
     """`round` and `node` are positions. Rows that share both are averaged."""
     limits.check_grid(source, rounds.height, len(nodes))
@@ -40,6 +42,7 @@ def assemble(
             node = nodes[int(np.isnan(weights).argmax())]
             raise InputError(f"{source}: node {node!r} has no weight; fill it in, or remove the weight column")
     note_oddities(y, nodes, findings)
+    time, utc_offset = _times(rounds, timezone)
     return Log(
         nodes=tuple(nodes),
         rounds=tuple(rounds["id"].to_list()),
@@ -48,6 +51,8 @@ def assemble(
         selected=grid("selected") > 0 if has_selected else np.ones(shape, bool),
         has_selected=has_selected,
         hour=None if rounds["hour"].null_count() else rounds["hour"].to_numpy(writable=True),
+        time=time,
+        utc_offset=utc_offset,
         traffic=np.ones(len(nodes)),
         weights=weights,
         links=None,
@@ -56,6 +61,20 @@ def assemble(
         left_out=dict(sorted(findings.left_out.items())),
         notes=tuple(findings.notes),
     )
+
+
+def _times(
+    rounds: pl.DataFrame, timezone: str | None
+) -> tuple[Float[np.ndarray, " rounds"] | None, Float[np.ndarray, " rounds"] | None]:
+    """Each round's start on the log's clock, and how far that clock is ahead of UTC."""
+    if "time" not in rounds.columns or rounds["time"].has_nulls():
+        return None, None
+    offset = pl.col("offset").cast(pl.Float64)
+    if timezone is not None:
+        offset = offset.fill_null(local_offset(pl.col("time"), timezone))
+    offsets = rounds.select(offset).to_series()
+    time = rounds["time"].cast(pl.Float64).to_numpy(writable=True)
+    return time, None if offsets.has_nulls() else offsets.to_numpy(writable=True)
 
 
 def _means(groups: np.ndarray, values: pl.Series, size: int) -> Float[np.ndarray, " groups"]:

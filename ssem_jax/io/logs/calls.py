@@ -13,6 +13,7 @@ class Span:
     end: int
     kind: str | None = None
     peer: str | None = None  # the service that a client span names
+    failed: bool = False
     children: list["Span"] = field(default_factory=list)
 
 
@@ -22,6 +23,7 @@ class Call:
 
     entry: Span
     y: int
+    failed: bool
     begin: int = 0  # when the caller began and ceased to wait, from the start of the caller's entry span
     end: int = 0
     caller: "Call | None" = None
@@ -41,7 +43,7 @@ def calls_of(root: Span, kept: frozenset[str] | None) -> list[Call]:
     """Callees before their callers. The time of a service that is not `kept` is its caller's own."""
     found: list[Call] = []
     open_calls: Counter[str] = Counter()
-    stack = [(Call(root, root.end - root.start), False)]
+    stack = [(Call(root, root.end - root.start, root.failed), False)]
     while stack:
         call, is_done = stack.pop()
         node = call.entry.node
@@ -61,10 +63,10 @@ def _callees(entry: Span, kept: frozenset[str] | None) -> Iterator[Call]:
     def is_other(node: str) -> bool:
         return node != entry.node and (kept is None or node in kept)
 
-    def call(callee: Span, begin: int, end: int, *, waits: bool) -> Call:
+    def call(callee: Span, begin: int, end: int, *, waits: bool, failed: bool = False) -> Call:
         y = max(end - begin, callee.end - callee.start)
         begin, end = (min(max(time, entry.start), entry.end) - entry.start for time in (begin, end))
-        return Call(callee, y, begin, end if waits else begin)
+        return Call(callee, y, failed or callee.failed, begin, end if waits else begin)
 
     inside = [(entry, True)]
     for span, waits in inside:
@@ -78,7 +80,9 @@ def _callees(entry: Span, kept: frozenset[str] | None) -> Iterator[Call]:
         for callee in others:
             is_awaited = waits and callee.kind != "consumer" and span.kind != "producer"
             if is_client:
-                yield call(callee, span.start, span.end, waits=is_awaited)
+                # A service that is not kept may look like a client span, but its error is its own.
+                failed = span.failed and (span.kind == "client" or span.node == entry.node)
+                yield call(callee, span.start, span.end, waits=is_awaited, failed=failed)
             else:
                 yield call(callee, callee.start + skews[callee.node], callee.end + skews[callee.node], waits=is_awaited)
 

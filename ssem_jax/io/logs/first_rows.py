@@ -8,6 +8,7 @@ import polars as pl
 
 from ssem_jax.errors import InputError
 
+from .categories import is_flag
 from .cells import plain_text, some_of
 from .log import Findings
 from .tables import Table
@@ -34,6 +35,10 @@ class FirstRows:
         text = plain_text(values.unique()).drop_nulls()
         return len(text) > 0 and not text.str.contains(_NUMBER).any()
 
+    def is_flag(self, column: int) -> bool:
+        """It begins with True and False, or such words."""
+        return self.is_text(column) and is_flag(plain_text(self.frame[str(column)].unique()))
+
     def round_column(self) -> int | None:
         """A column of times; or the first, if it counts the rows or names each."""
         for column in range(len(self.table.header)):
@@ -51,7 +56,7 @@ class FirstRows:
         counts_up = len(steps) > 1 and (steps == 1).all() and numbers.is_sorted() and not numbers.has_nulls()
         return 0 if counts_up else None
 
-    def node_column(self, keys: Mapping[str, int], columns: list[int]) -> int | None:
+    def node_column(self, keys: Mapping[str, int], columns: list[int], metric: int | None = None) -> int | None:
         """The column that names each row's node, if the table is long. `keys` tell the rounds apart."""
         keys = dict(keys)
         if "trip" in keys and keys.keys() & {"round", "time"}:  # a service is a node as often as a trip
@@ -66,8 +71,14 @@ class FirstRows:
         numbers = [at for at in columns if not self.is_text(at)]
         if not numbers:
             return None
+        if metric in words and rounds and len(numbers) == 1:
+            # A service and a metric together tell a round's rows apart.
+            services = [at for at in columns if at != metric and self.is_text(at)]
+            apart = [at for at in services if rows.select(*rounds, str(metric), str(at)).n_unique() == rows.height]
+            if apart and rows.select(*rounds, str(metric)).n_unique() < rows.height:
+                return apart[0]
         if not rounds or 3 * rows.select(rounds).n_unique() > 2 * rows.height:  # rounds hardly repeat
-            filled = [at for at in words if not rows[str(at)].has_nulls()]
+            filled = [at for at in words if not rows[str(at)].has_nulls() and not self.is_flag(at)]
             repeats = len(filled) == 1 and 2 * rows[str(filled[0])].n_unique() <= rows.height
             return filled[0] if len(numbers) == 1 and repeats else None
         ids = [at for at in numbers if len(numbers) == 2 and 2 * rows[str(at)].n_unique() <= rows.height]

@@ -21,6 +21,8 @@ class Header:
     # Known names, then rows of the same width: the higher, the likelier that this is the real table.
     fit: tuple[int, int]
     levels: tuple[list[str], ...] = ()  # the rows of a header that has several
+    is_bare: bool = False  # there are only numbers and comments, as NumPy writes them
+    is_made_up: bool = False
 
 
 def find_header(rows: list[list[str]], is_known: Callable[[str], bool]) -> Header | None:

@@ -17,7 +17,7 @@ _KINDS = {
     "stops": "stops: a row for each stop of a trip",
     "spans": "spans: a row for each span of a trace",
 }
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _MOST_COLUMNS, _MOST_NODES, _WIDTH = 60, 50, 100
 
 
@@ -44,7 +44,9 @@ def _describe_layout(layout: Layout, options: Options) -> Iterator[str]:
     roles: list[list[str]] = [[] for _ in table.header]
     for role, at in layout.roles.items():
         roles[at].append(f"{role}, in {delay_unit(layout, role, options)}" if role in DELAY_ROLES else role)
-    for node, group in layout.node_columns.items():
+    for at in layout.text_columns.values():
+        roles[at].append("text")
+    for node, group in (layout.node_columns | layout.metric_columns).items():
         for role, at in group.items():
             roles[at].append(f"{role} of {node}")
     rows = [[name, " and ".join(own) or "not used"] for name, own in zip(table.header, roles, strict=True)]

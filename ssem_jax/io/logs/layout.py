@@ -17,6 +17,9 @@ class Layout:
     roles: dict[str, int]
     # For a wide table: node, then y, z or selected, then the column.
     node_columns: dict[str, dict[str, int]] = field(default_factory=dict)
+    text_columns: dict[str, int] = field(default_factory=dict)
+    # For a long table with a column for each metric: the metric, then y, then the column.
+    metric_columns: dict[str, dict[str, int]] = field(default_factory=dict)
 
     def header(self, role: str) -> str:
         return self.table.header[self.roles[role]]

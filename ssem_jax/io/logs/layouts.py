@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from ssem_jax.errors import InputError
 
-from .cells import some_of
 from .first_rows import FirstRows
 from .layout import Layout
 from .log import Findings
+from .long_metrics import metric_column, metrics_among
 from .metrics import metric_columns
 from .options import Options
 from .roles import Vocabulary, name_key, require
@@ -15,7 +15,7 @@ from .tables import Table
 from .wide import node_columns
 
 _ROUND_ROLES = ("round", "time", "trip", "date", "polled")
-_LONG_ROLES = (*_ROUND_ROLES, "node", "second_name", "y", "z", "selected", "weight", "status")
+_LONG_ROLES = (*_ROUND_ROLES, "node", "second_name", "y", "z", "selected", "weight", "status", "metric")
 _INDEX_NAMES = ("", "index", "unnamed0", "id", "week", "month", "year")
 
 
@@ -23,7 +23,7 @@ def span_layout(table: Table, vocabulary: Vocabulary, options: Options) -> Layou
     """`None` unless it is a table of spans."""
     keys = set(map(name_key, table.header))
     has_ids = sum(bool(keys & set(vocabulary.usual[role])) for role in ("trace", "span", "parent")) == 3
-    is_named = has_ids or keys >= {"traceid", "spanid"} or vocabulary.given.keys() - {"node"}
+    is_named = has_ids or keys >= {"traceid", "spanid"} or vocabulary.given.keys() - {"node", "status"}
     is_plain = "y" in keys or len(options.columns) > len(vocabulary.given)  # the ids only ride along
     if options.layout != "spans" and (options.layout or is_plain or not is_named):
         return None
@@ -35,26 +35,41 @@ def span_layout(table: Table, vocabulary: Vocabulary, options: Options) -> Layou
 
 
 def find_layout(table: Table, vocabulary: Vocabulary, options: Options, findings: Findings) -> Layout:
-    if options.metric or (table.levels and not table.typed):
+    if table.levels and (options.metric or not table.typed):
         first = FirstRows(table)
         keys = {} if any(level[0] and level[0] in level[1:] for level in table.levels) else {"round": 0}
         if table.typed:
             keys = _wide_keys(first, vocabulary.match(table), vocabulary, findings)
         values = [at for at in range(len(table.header)) if at not in keys.values() and not first.is_text(at)]
         return Layout(table, "wide", _with_round(keys), metric_columns(table, values, options.metric))
+    if table.has_made_up_header:
+        findings.note("There is no header, so the columns were named 1, 2, 3 and so on.")
+    layout = _one_header_layout(table, vocabulary, options, findings)
+    if options.metric and not layout.metric_columns and "metric" not in layout.roles:
+        raise InputError(
+            f"{table.name}: --metric picks among a long table's metrics or several header rows, and this table has "
+            "one; drop it, or name the column of metrics with --column metric=NAME"
+        )
+    return layout
+
+
+def _one_header_layout(table: Table, vocabulary: Vocabulary, options: Options, findings: Findings) -> Layout:
     roles = vocabulary.match(table)
     kind = options.layout or _kind(roles)
     if kind == "stops":
         return _stop_layout(table, roles, vocabulary, options)
     first = FirstRows(table)
+    if "metric" not in vocabulary.given and (metric := metric_column(first, roles)) is not None:
+        roles["metric"] = metric
     if kind == "wide":
         keys = _wide_keys(first, roles, vocabulary, findings)
         values = [at for at, name in enumerate(table.header) if name_key(name) not in ("", "unnamed0")]
-        node = None if options.layout else first.node_column(keys, [at for at in values if at not in keys.values()])
+        spare = [at for at in values if at not in keys.values()]
+        node = None if options.layout else first.node_column(keys, spare, roles.get("metric"))
         if node is None:
-            if "round" not in vocabulary.given and any(map(first.is_text, values)):
+            if "round" not in vocabulary.given and any(first.is_text(at) and not first.is_flag(at) for at in values):
                 require(table, _with_round(keys), ["round"], ", or give --column round=none if each row is a round")
-            return _wide_layout(first, keys, [at for at in values if at not in keys.values()], findings)
+            return _wide_layout(first, keys, spare, findings)
         findings.note(f"Column {table.header[node]!r} was read as the node (--layout wide reads a node per column).")
         roles = {role: at for role, at in (roles | keys).items() if at != node} | {"node": node}
     return _long_layout(first, roles, vocabulary, options, findings)
@@ -93,13 +108,19 @@ def _long_layout(
     if "y" not in roles and "node" in roles and (roles.keys() & _ROUND_ROLES or len(spare) == 1):
         numbers = [at for at in spare if not first.is_text(at)]
         named = [at for at in numbers if name_key(table.header[at]) == "value"]
-        if len(named or numbers) == 1:
+        if len(named or numbers) == 1 and ("metric" in roles or not options.metric):
             roles["y"] = (named or numbers)[0]
             spare.remove(roles["y"])
             findings.note(f"Column {table.header[roles['y']]!r} was read as y.")
+        elif not roles.keys() & {"z", "selected", "weight", "metric"} and (
+            metrics := metrics_among(first, numbers, options.metric)
+        ):
+            return Layout(table, "long", _with_round(roles), metric_columns=metrics)
     if "node" not in roles or ("y" not in roles and (options.needs_y or "z" not in roles or spare)):
         could_be_wide = "node" not in roles or not first.is_text(roles["node"])
-        require(table, roles, ["node", "y"], ", or give --layout wide for a column per node" * could_be_wide)
+        advice = ", or give --layout wide for a column per node" * could_be_wide
+        could_be_metrics = not could_be_wide and "z" not in roles and sum(not first.is_text(at) for at in spare) > 1
+        require(table, roles, ["node", "y"], advice + ", or give --metric all to read every column" * could_be_metrics)
     roles = _with_round(roles)
     if spare and "round" not in vocabulary.given:
         require(table, roles, ["round"], ", or give --column round=none if each node's rows are its rounds in order")
@@ -127,13 +148,11 @@ def _wide_keys(first: FirstRows, roles: dict[str, int], vocabulary: Vocabulary, 
 
 def _wide_layout(first: FirstRows, keys: dict[str, int], columns: list[int], findings: Findings) -> Layout:
     table = first.table
-    remarks = {at for at in columns if first.is_text(at) and "selected" not in name_key(table.header[at])}
-    nodes = node_columns(table, {at: table.header[at] for at in columns if at not in remarks}, findings)
-    if remarks:
-        findings.note(f"Columns of text are not nodes: {some_of([table.header[at] for at in sorted(remarks)])}.")
+    texts = [at for at in columns if first.is_text(at) and "selected" not in name_key(table.header[at])]
+    nodes = node_columns(table, {at: table.header[at] for at in columns if at not in texts}, findings)
     if not nodes:
         raise InputError(f"{table.name}: no column of values; a log needs round, node and y, or a column per node")
-    return Layout(table, "wide", _with_round(keys), nodes)
+    return Layout(table, "wide", _with_round(keys), nodes, {table.header[at]: at for at in texts})
 
 
 def _stop_layout(table: Table, roles: dict[str, int], vocabulary: Vocabulary, options: Options) -> Layout:
@@ -155,7 +174,7 @@ def _stop_layout(table: Table, roles: dict[str, int], vocabulary: Vocabulary, op
     if not roles.keys() & {"actual_arrival", "actual_departure", "arrival_delay", "departure_delay"}:
         require(table, roles, ["delay"])
         roles["departure_delay"] = roles["delay"]
-    unused = {"round", "y", "z", "selected", "delay"}
+    unused = {"round", "y", "z", "selected", "delay", "metric"}
     if options.public_times_only:
         unused |= {"working_arrival", "working_departure"}
     is_stamped = layout.is_named("time", "timestamp") and (is_planned or layout.is_gtfs_realtime)

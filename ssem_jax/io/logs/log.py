@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, SupportsInt
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ssem_jax.visits import Visits
 
 if TYPE_CHECKING:
     from ssem_jax.model.feedback import Feedback
+
+Labels = Shaped[np.ndarray, " rounds"]  # each is a str, or None for a blank
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,6 +36,10 @@ class Log:
     notes: tuple[str, ...]
     visits: Visits | None = field(default=None, repr=False)
     root: str | None = None
+    time: Float[np.ndarray, " rounds"] | None = field(default=None, repr=False)  # seconds since 1970, on its own clock
+    utc_offset: Float[np.ndarray, " rounds"] | None = field(default=None, repr=False)  # of that clock, in seconds
+    labels: dict[str, Labels] = field(default_factory=dict, repr=False)
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def at(self, nodes: Sequence[str]) -> "Log":
         """With these nodes, in this order. One that it lacks is never recorded, and one left out loses the visits."""
@@ -57,6 +63,27 @@ class Log:
             links=self.links and tuple(link for link in self.links if set(link) <= set(nodes)),
             order=self.order and tuple(name for name in self.order if name in nodes),
             visits=visits,
+            levels={name: levels for name, levels in self.levels.items() if name in nodes},
+        )
+
+    def take(self, rounds: Int[np.ndarray, " picked"]) -> "Log":
+        """With these rounds, by their places. The nodes, links and notes stay those of the whole log."""
+        rounds = np.arange(len(self.rounds))[np.asarray(rounds) if len(rounds) else slice(0)]
+        arrays = {name: getattr(self, name) for name in ("y", "z", "selected", "hour", "time", "utc_offset")}
+        visits = None if self.visits is None else self.visits.take(rounds)
+        traffic = self.traffic
+        if visits is not None and self.root is not None:
+            traffic = np.bincount(visits.node, minlength=len(self.nodes)).astype(float)
+        elif (traffic > 1).any():  # recorded stops; a plain log has ones
+            seen = np.isfinite(self.y)
+            traffic = traffic * seen[rounds].sum(0) / np.maximum(seen.sum(0), 1)
+        return replace(
+            self,
+            rounds=tuple(self.rounds[at] for at in rounds),
+            traffic=traffic,
+            visits=visits,
+            labels={name: column[rounds] for name, column in self.labels.items()},
+            **{name: values[rounds] for name, values in arrays.items() if values is not None},
         )
 
     def feedback(self) -> "Feedback":

@@ -113,6 +113,8 @@ class NumberReader:
         return numbers
 
     def _from_text(self, cells: Cells) -> pl.Series:
+        if self.table.is_bare:  # NumPy has no other way to write a gap
+            cells = cells.without((cells.values.str.to_lowercase() == "nan").fill_null(False))
         numbers = cells.values.cast(pl.Float64, strict=False)
         point_is_usual = self.table.separator != ";" and self.given != ","
         if point_is_usual and numbers.null_count() == cells.values.null_count():

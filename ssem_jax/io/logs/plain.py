@@ -1,26 +1,49 @@
 """Logs that give y, and perhaps z, for each round and node: long or wide."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from ssem_jax.errors import InputError
+from ssem_jax.names import spelled_as_known
 
 from . import limits
 from .assemble import assemble
+from .categories import with_categories
 from .cells import Cells
 from .labels import merge_spellings, natural_key, pick_nodes, positions, with_second_names
 from .layout import Layout
 from .log import Findings, Log
+from .long_metrics import with_metrics
 from .options import Options
 from .plain_rounds import identify_rounds
 from .plain_rows import VALUES, read_plain_rows
+from .text_columns import MOST_LEVELS, read_text_columns
 from .units import Unit
 from .unknowns import without_codes
 
 
 def read_plain(layouts: Sequence[Layout], source: str, options: Options, findings: Findings) -> Log:
+    texts = [name for layout in layouts for name in layout.text_columns]
+    wanted = spelled_as_known(options.nodes or (), [*texts, *(node for each in layouts for node in each.node_columns)])
+    named = [name for name in wanted if name in texts]
+    if not named:
+        return _read(layouts, source, options, findings)
+    others = tuple(name for name in wanted if name not in texts)
+    log = _read(layouts, source, replace(options, nodes=others or None), findings)
+    for name in named:
+        if name not in log.labels:
+            raise InputError(
+                f"{source}: column {name!r} has over {MOST_LEVELS} different texts, too many for a node; "
+                "leave it out of --nodes, or group its values"
+            )
+    (log,) = with_categories([log], named)
+    return log.at(pick_nodes(wanted, log.nodes, source))
+
+
+def _read(layouts: Sequence[Layout], source: str, options: Options, findings: Findings) -> Log:
     unit = Unit(options.unit_name)
     parts = read_plain_rows(layouts, unit, options, findings)
     if not any(part.height for part in parts):
@@ -30,6 +53,7 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
     rows = pl.concat(parts, how="diagonal")
     del parts
     rows = with_second_names(rows, findings)
+    rows = with_metrics(rows, options.metric, source, findings)
     # Two columns of one table are two nodes, however alike their names.
     if not any(layout.table.levels for layout in layouts):
         rows = rows.with_columns(node=merge_spellings(rows["node"], findings))
@@ -63,7 +87,9 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
         rows = rows.with_columns(y=pl.lit(None, pl.Float64))
     for role in (role for role in ("y", "z") if f"{role}.suspect" in rows.columns):
         rows = rows.with_columns(without_codes(rows[role], rows[f"{role}.suspect"], rows["node"], findings).alias(role))
-    return assemble(rows, rounds, nodes, source, findings, unit=unit.name)
+    texts = read_text_columns(layouts, rows, findings)
+    log = assemble(rows, rounds, nodes, source, findings, unit=unit.name, timezone=options.timezone)
+    return replace(log, labels=texts)
 
 
 def _index_nodes(

@@ -37,9 +37,9 @@ def read_plain_rows(layouts: Sequence[Layout], unit: Unit, options: Options, fin
 
 
 def _groups(layout: Layout, options: Options) -> dict[str, dict[str, int]]:
-    """The columns of each node. A long table has one group for all."""
+    """The columns of each node. A long table has one group for all, or one for each metric."""
     if layout.kind == "long":
-        return {"": {role: layout.roles[role] for role in VALUES if role in layout.roles}}
+        return layout.metric_columns or {"": {role: layout.roles[role] for role in VALUES if role in layout.roles}}
     wanted = spelled_as_known(options.nodes or (), layout.node_columns)
     return {node: group for node, group in layout.node_columns.items() if node in wanted} or layout.node_columns
 
@@ -63,7 +63,7 @@ def _rows(layout: Layout, unit: Unit, options: Options, findings: Findings) -> I
             cancelled, no_data = read_status(chunk.cells(roles["status"]))
             void = cancelled | no_data
             findings.count("rows whose status is cancelled, skipped or no data", void.sum())
-        for node, group in groups.items():
+        for name, group in groups.items():
             values = {}
             for role, at in group.items():
                 cells = chunk.cells(at)
@@ -73,9 +73,11 @@ def _rows(layout: Layout, unit: Unit, options: Options, findings: Findings) -> I
                     values[role] = numbers(cells)
                     cells.refuse(values[role] < 0, "is a negative weight; correct it")
                 else:
-                    stated = None if node or options.unit else unit_in(table.header[at])
+                    is_alone = layout.kind == "long" and len(groups) == 1
+                    stated = unit_in(table.header[at]) if is_alone and not options.unit else None
                     values |= numbers.with_suspects(role, cells.without(void), unit, stated)
-            yield keys.with_columns(**({"node": pl.lit(node, pl.Categorical)} if node else {}), **values)
+            named = {"metric" if layout.metric_columns else "node": pl.lit(name, pl.Categorical)} if name else {}
+            yield keys.with_columns(**named, **values)
 
 
 def _keys(chunk: Chunk, layout: Layout, clock: ClockReader, polls: DateReader) -> pl.DataFrame:
@@ -87,6 +89,8 @@ def _keys(chunk: Chunk, layout: Layout, clock: ClockReader, polls: DateReader) -
         _require(chunk.cells(roles["node"]), keys["node"].is_null() & keys["second_name"].is_null(), "node")
     elif "node" in roles:
         keys["node"] = _required_labels(chunk.cells(roles["node"]), "node")
+    if "metric" in roles:
+        keys["metric"] = read_labels(chunk.cells(roles["metric"])).fill_null("value")
     if "polled" in roles:
         keys["polled"] = poll_times(chunk.cells(roles["polled"]), polls)
     return pl.DataFrame(keys)

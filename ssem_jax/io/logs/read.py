@@ -45,7 +45,7 @@ def read_log(
     Args:
         round: "trip" (in a plain log, its own rounds), or a duration such as "30m", "1h" or "1d".
         columns: The column for a role, such as {"node": "Station"}, where its name is not a usual one; or "none".
-        nodes: The nodes to keep.
+        nodes: The nodes to keep. A wide table's column of text becomes one if it is named here.
         layout: "long", "wide", "stops" or "spans", where the header misleads.
         timing_points: Keep the places that a train only passes. They have y and no z.
         public_times_only: Ignore working times, and read a call with no planned arrival as an origin.
@@ -57,7 +57,7 @@ def read_log(
         unit: The unit of the delays, or of a plain log's values, such as "seconds".
         missing: The codes for a value that is not known, in place of 999 and its like; or "none".
         clock: "hhmm", "hhmmss", "minutes" or "seconds", for times of day that are whole numbers.
-        metric: Which columns of a table with several header rows to read, such as "latency,Average".
+        metric: Which metrics to read, of a long table or one with several header rows: "latency,Average", or "all".
         whole_network: Keep rarely served stops, unless the trips run along one line. `analyze` reads files so.
         needs_y: False takes a long log with z alone, which can correct a live agent or fill its gaps.
 

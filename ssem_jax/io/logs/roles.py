@@ -61,6 +61,7 @@ LOG_ROLES = {
     "arrival_status": "arrivalstatus",
     "departure_status": "departurestatus",
     "stop_key": "id",
+    "metric": "",  # its usual names count only beside a column of services
 }
 SPAN_ROLES = {
     "trace": "traceid trace",
@@ -72,6 +73,8 @@ SPAN_ROLES = {
     "duration": "duration durationns durationnano durationnanos elapsed latency",
     "kind": "spankind kind",
     "peer": "peerservice",
+    "status": "otelstatuscode spanstatuscode statuscode spanstatus status error iserror haserror failed errortype "
+    "httpresponsestatuscode httpstatuscode httpstatus rpcgrpcstatuscode grpcstatuscode grpcstatus",
 }
 SPAN_IDS = ("traceid", "spanid", "parentid", "parentspanid")
 # The path of a field, which a flattened GTFS Realtime feed keeps in its names.

@@ -8,7 +8,17 @@ import polars as pl
 
 from ssem_jax.errors import InputError
 
-_COLUMNS = ("trace_id", "span_id", "parent_span_id", "service_name", "start_ns", "end_ns", "span_kind", "peer_service")
+_COLUMNS = (
+    "trace_id",
+    "span_id",
+    "parent_span_id",
+    "service_name",
+    "start_ns",
+    "end_ns",
+    "span_kind",
+    "peer_service",
+    "otel.status_code",
+)
 _Row = tuple[str | None, ...]
 
 
@@ -28,6 +38,7 @@ class _OtelSpan(_Camel):
     end_time_unix_nano: int | str = 0
     parent_span_id: str | None = None
     kind: int | str = 0
+    status: Any = None
     attributes: list[_Attribute] | None = None
 
 
@@ -97,7 +108,9 @@ def _rows(export: _Export) -> Iterator[_Row]:
             for span in scope.spans or ():
                 times = str(span.start_time_unix_nano), str(span.end_time_unix_nano)
                 peer = _attribute(span.attributes, "peer.service")
-                yield span.trace_id, span.span_id, span.parent_span_id, service, *times, str(span.kind), peer
+                code = span.status.get("code") if isinstance(span.status, dict) else span.status
+                status = None if code is None else str(code)
+                yield span.trace_id, span.span_id, span.parent_span_id, service, *times, str(span.kind), peer, status
     for each in export.spans or ():
         yield _jaeger_row(each, each.process or (export.processes or {}).get(each.process_id))
 
@@ -109,7 +122,10 @@ def _jaeger_row(span: _JaegerSpan, process: _Process | None) -> _Row:
         parent, kind = reference.span_id, kind if reference.ref_type == "CHILD_OF" else "consumer"
     times = str(1000 * span.start_time), str(1000 * (span.start_time + span.duration))
     service = None if process is None else process.service_name
-    return span.trace_id, span.span_id, parent, service, *times, kind, _attribute(span.tags, "peer.service")
+    peer = _attribute(span.tags, "peer.service")
+    has_error = any(tag.key == "error" and str(tag.value).lower() in ("true", "1") for tag in span.tags or ())
+    status = "error" if has_error else _attribute(span.tags, "otel.status_code")
+    return span.trace_id, span.span_id, parent, service, *times, kind, peer, status
 
 
 def _attribute(attributes: Any, key: str) -> str | None:

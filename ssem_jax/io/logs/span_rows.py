@@ -13,6 +13,7 @@ from .log import Findings
 from .numbers import NumberReader
 from .options import Options
 from .roles import name_key
+from .span_status import failures, status_text
 from .tables import Chunk
 from .units import SECONDS, unit_in
 
@@ -25,9 +26,14 @@ _POD = re.compile(r"(.*-\D+|[^-]+)-\d\d?|(.+)-[^-]+-[^-]+|(.+)-[a-z\d]{5}")
 
 def read_span_rows(layout: Layout, options: Options, findings: Findings) -> list[pl.DataFrame]:
     parts = [_rows(chunk, layout, options) for chunk in layout.table.chunks(layout.roles.values(), findings)]
-    names = (name for rows in parts for name in rows["node"].unique())
-    check_code_page(layout.table, names, options.encoding, findings)
-    return parts
+    if not parts:
+        return []
+    rows = pl.concat(parts)
+    check_code_page(layout.table, rows["node"].unique(), options.encoding, findings)
+    if "status" not in layout.roles:
+        return [rows.with_columns(failed=False)]
+    failed = failures(rows["status"], rows["kind"], layout.header("status"), findings)
+    return [rows.drop("status").with_columns(failed=failed)]
 
 
 def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
@@ -46,6 +52,8 @@ def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
     kind = plain_text(text["kind"]).str.replace(r"^span_?kind[_.]", "").replace(_KINDS)
     start = _instants(chunk, layout, "start", options)
     end = _instants(chunk, layout, "end", options) if "end" in roles else start + _durations(chunk, layout, options)
+    if "status" in roles:
+        text["status"] = status_text(chunk.cells(roles["status"]).values)
     return pl.DataFrame(
         text
         | {
@@ -55,6 +63,7 @@ def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
             "kind": kind.set(~kind.is_in(list(_KINDS.values())).fill_null(False), None),
             "start": start,
             "end": end,
+            "offset": _offsets(chunk.cells(roles["start"]).values),
         }
     )
 
@@ -86,6 +95,16 @@ def _dated(cells: Cells, text: pl.Series) -> pl.Series:
     times = zoned.fill_null(text.str.to_datetime("%F %T%.f", time_unit="ns", strict=False).dt.epoch("ns"))
     cells.refuse(times.is_null() & text.is_not_null(), "is not a time such as 2024-05-01T12:00:00.123Z; correct it")
     return times
+
+
+def _offsets(starts: pl.Series) -> pl.Series:
+    """0 for an absolute time, and null for one that names no zone."""
+    if starts.dtype == pl.String:
+        is_local = starts.str.contains(r"^\d{4}-\d\d-\d\d.[\d:.]+$")
+    else:
+        is_naive = isinstance(starts.dtype, pl.Datetime) and starts.dtype.time_zone is None
+        is_local = pl.repeat(is_naive, len(starts), eager=True)
+    return pl.select(pl.when(~is_local).then(pl.lit(0, pl.Int8))).to_series()
 
 
 def _durations(chunk: Chunk, layout: Layout, options: Options) -> pl.Series:

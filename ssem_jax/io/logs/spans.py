@@ -16,6 +16,7 @@ from .layout import Layout
 from .log import Findings, Log
 from .options import Options
 from .span_rows import read_span_rows
+from .zones import zone_offset
 
 ALL_TRACES = "(all traces)"
 _MILLISECOND = 1e6
@@ -26,6 +27,7 @@ def read_spans(layouts: Sequence[Layout], source: str, options: Options, finding
         raise InputError(f"{source}: in a log of spans a round is a trace; drop --round")
     parts = [rows for layout in layouts for rows in read_span_rows(layout, options, findings)]
     roots = _traces(_usable(pl.concat(parts), findings), findings) if parts else {}
+    is_local = all(part["offset"].count() == 0 for part in parts)
     if not roots:
         raise InputError(f"{source}: no trace has a root span with a start and an end; check the columns with --column")
     calls = [calls_of(root, None) for root in roots.values()]
@@ -40,11 +42,11 @@ def read_spans(layouts: Sequence[Layout], source: str, options: Options, finding
     own_weight = np.array([call.own_weight for trace in calls for call in trace])
     cells = {"round": visits.round, "node": visits.node, "y": visits.weight * visits.y, "z": own_weight * visits.z}
     rows = pl.DataFrame(cells).group_by("round", "node").sum()
-    rounds = pl.DataFrame({"id": list(roots)}).with_columns(hour=None)
+    rounds = _rounds(roots, options.timezone, is_local=is_local)
     feeds = visits.to >= 0
     links = np.unique(np.column_stack([visits.node[feeds], visits.node[visits.to[feeds]]]), axis=0)
     log = replace(
-        assemble(rows, rounds, nodes, source, findings, unit="milliseconds"),
+        assemble(rows, rounds, nodes, source, findings, unit="milliseconds", timezone=options.timezone),
         traffic=np.bincount(visits.node).astype(float),
         links=tuple((nodes[callee], nodes[caller]) for callee, caller in links) or None,
         visits=visits,
@@ -74,6 +76,18 @@ def under_all_traces(log: Log) -> Log:
     )
 
 
+def _rounds(roots: dict[str, Span], timezone: str | None, *, is_local: bool) -> pl.DataFrame:
+    """Spans are in UTC. A `timezone` is that of times that name none, and the clock on which the others are shown."""
+    rounds = pl.DataFrame({"id": list(roots), "time": [root.start / 1e9 for root in roots.values()]})
+    rounds = rounds.with_columns(hour=None)
+    if timezone is None:
+        return rounds.with_columns(offset=0.0)
+    if is_local:
+        return rounds.with_columns(offset=None)
+    offset = zone_offset(pl.col("time"), timezone)
+    return rounds.with_columns(time=pl.col("time") + offset, offset=offset)
+
+
 def _usable(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
     rows = rows.with_columns(node=merge_spellings(rows["node"].cast(pl.Categorical), findings).cast(pl.String))
     distinct = rows.unique(maintain_order=True)
@@ -81,7 +95,7 @@ def _usable(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
     timed = distinct.filter(pl.col("end") >= pl.col("start"))
     findings.count("spans with no start or end, or that end before they start", distinct.height - timed.height)
     # Sorted, so that the order of the rows decides nothing.
-    ordered = timed.sort("start", "end", "trace", "span", descending=[False, True, False, False])
+    ordered = timed.sort("start", "end", "trace", "span", "failed", descending=[False, True, False, False, True])
     once = ordered.unique(["trace", "span"], keep="first", maintain_order=True)
     findings.count("spans whose id another span of their trace has", timed.height - once.height)
     return once
@@ -90,9 +104,8 @@ def _usable(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
 def _traces(rows: pl.DataFrame, findings: Findings) -> dict[str, Span]:
     """Each trace's root, in order of time."""
     keys = rows.select("trace", "span").rows()
-    spans = dict(
-        zip(keys, (Span(*row) for row in rows.select("node", "start", "end", "kind", "peer").rows()), strict=True)
-    )
+    values = rows.select("node", "start", "end", "kind", "peer", "failed").rows()
+    spans = dict(zip(keys, (Span(*row) for row in values), strict=True))
     tops: dict[str, list[tuple[bool, Span]]] = {}
     for ((trace, _), span), parent, is_root in zip(spans.items(), rows["parent"], rows["is_root"], strict=True):
         above = spans.get((trace, parent), span)
@@ -126,5 +139,6 @@ def _visits(traces: list[list[Call]], nodes: list[str]) -> Visits:
         after=np.array([place[call.after] for call in calls]),
         awaited=np.array([(call.end - call.begin) / call.y if call.y and call.caller else 1.0 for call in calls]),
         weight=np.array([call.weight for call in calls]),
+        failed=np.array([call.failed for call in calls]),
         **times,
     )

@@ -60,7 +60,7 @@ def read_stops(layouts: Sequence[Layout], source: str, options: Options, finding
     else:
         rows, rounds = _period_rounds(rows, source, options, findings)
     return replace(
-        assemble(rows, rounds, nodes, source, findings, unit="minutes"),
+        assemble(rows, rounds, nodes, source, findings, unit="minutes", timezone=layouts[0].timezone(options.timezone)),
         traffic=np.bincount(rows["node"].to_numpy(), minlength=len(nodes)).astype(np.float64),
         links=tuple(sorted(links, key=lambda link: (rank[link[0]], rank[link[1]]))) or None,
         order=tuple(order) if order else None,

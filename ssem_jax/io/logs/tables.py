@@ -17,6 +17,7 @@ import polars as pl
 from ssem_jax.errors import InputError
 
 from . import limits, text_files
+from .bare_numbers import bare_header, is_spaced
 from .cells import Cells
 from .frames import from_pandas
 from .headers import ROWS_SEARCHED, Header, find_header
@@ -45,6 +46,8 @@ class Table:
     encoding: str | None = None
     levels: tuple[list[str], ...] = ()  # the rows of a header that has several
     has_flags: bool = True  # the flags of a command apply to its log, and not to its other tables
+    is_bare: bool = False  # there are only numbers and comments, as NumPy writes them
+    has_made_up_header: bool = False
 
     def place(self, row: int, column: int) -> str:
         return f"{self.name}, row {row}, column {self.header[column] or column + 1!r}"
@@ -179,11 +182,13 @@ def _open_text(path: Path, options: Options, is_known: Callable[[str], bool]) ->
     encoding, height = text_files.survey(path, options.encoding)
     if (text := text_files.json_text(path, encoding)) is not None:
         return _open_frame(str(path), read_spans(str(path), text))
-    headers = {
-        separator: found
-        for separator in _SEPARATORS
-        if (found := find_header(text_files.first_rows(path, encoding, separator, ROWS_SEARCHED), is_known))
-    }
+    is_aligned = is_spaced(text_files.first_rows(path, encoding, " ", ROWS_SEARCHED))
+    headers = {}
+    for separator in " " if is_aligned else _SEPARATORS:
+        rows = text_files.first_rows(path, encoding, separator, ROWS_SEARCHED)
+        # Only a log may do without a header.
+        if found := (bare_header(rows) if options.has_flags else None) or find_header(rows, is_known):
+            headers[separator] = found
     separator = max(headers, key=lambda separator: headers[separator].fit, default=",")
     header = _require_header(path, headers.get(separator))
 
@@ -199,6 +204,8 @@ def _open_text(path: Path, options: Options, is_known: Callable[[str], bool]) ->
         separator,
         encoding=encoding,
         levels=header.levels,
+        is_bare=header.is_bare,
+        has_made_up_header=header.is_made_up,
     )
 
 

@@ -20,6 +20,7 @@ from . import limits
 BLOCK_SIZE = 8 * 2**20
 _MAX_LINES_IN_CELL = 1000
 _JSON = re.compile(r'\s*(\[\s*)?(\{\s*["}]|\]\s*$)')
+_PADDING = re.compile(r"^ *#.*|^ +| +$| +(?= )", re.MULTILINE)  # and comments, where spaces part the columns
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # A few names are too little to tell one code page from another, so only that of Western spreadsheets is a candidate.
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -78,7 +79,10 @@ def blocks(path: Path, encoding: str, separator: str, skip: int, width: int) -> 
             while quotes % 2 and parts[-1] and len(parts) < _MAX_LINES_IN_CELL:
                 parts.append(file.readline())
                 quotes += parts[-1].count('"')
-            yield _parse("".join(parts), separator, names, regular=quotes % 2 == 0)
+            text = "".join(parts)
+            if separator == " ":
+                text = _PADDING.sub("", text)
+            yield _parse(text, separator, names, regular=quotes % 2 == 0)
 
 
 def _parse(text: str, separator: str, names: list[str], *, regular: bool) -> pl.DataFrame:

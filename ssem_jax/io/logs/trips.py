@@ -58,10 +58,10 @@ def _in_running_order(rows: pl.DataFrame, *, by_file: bool) -> pl.DataFrame:
 
 
 def describe_runs(rows: pl.DataFrame) -> pl.DataFrame:
-    """Each `run` with its `id` and `hour`, in the order of their first planned times."""
+    """Each `run` with its `id`, `hour`, `time` and `offset`, in the order of their first planned times."""
     day = pl.coalesce(pl.col("^start_day$") * float(DAY), "local")
     runs = rows.filter(pl.col("run").diff().fill_null(1) != 0).select(
-        "run", "local", "has_clock", start=instant(), trip=pl.col("trip").cast(pl.String), day=day
+        "run", "local", "offset", "has_clock", start=instant(), trip=pl.col("trip").cast(pl.String), day=day
     )
     trip, moment = pl.col("trip"), as_datetime(pl.col("local"))
     # The date keeps apart the runs of a daily train, even when each day is read on its own.
@@ -72,5 +72,6 @@ def describe_runs(rows: pl.DataFrame) -> pl.DataFrame:
     runs = runs.with_columns(
         id=pl.when(pl.col("id").is_duplicated()).then(trip + moment.dt.to_string("@%FT%T")).otherwise("id"),
         hour=pl.when("has_clock").then(pl.col("local") % DAY / HOUR),
+        time=pl.when(pl.col("local") > 3 * DAY).then("local"),
     )
-    return runs.sort("start", natural_text(trip), "trip", nulls_last=True).select("run", "id", "hour")
+    return runs.sort("start", natural_text(trip), "trip", nulls_last=True).select("run", "id", "hour", "time", "offset")

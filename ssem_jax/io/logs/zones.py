@@ -14,6 +14,11 @@ def zone_offset(instant: pl.Expr, timezone: str) -> pl.Expr:
     return (local.dt.base_utc_offset() + local.dt.dst_offset()).dt.total_seconds().cast(pl.Float64)
 
 
+def local_offset(local: pl.Expr, timezone: str) -> pl.Expr:
+    """The same, at a time on the zone's own clock."""
+    return zone_offset(local - zone_offset(local - DAY, timezone), timezone)
+
+
 def to_zone(role: str, day: pl.Expr, timezone: str) -> list[pl.Expr]:
     """The `day`, `clock` and `offset` of a role's absolute times as the zone shows them. `day` serves for undated."""
     own_day, clock, offset = (pl.col(f"{role}.{part}") for part in ("day", "clock", "offset"))
@@ -36,5 +41,4 @@ def on_one_clock(rows: pl.DataFrame, has_clock: pl.Expr, timezone: str | None, s
             f"{source}: some times are local, and others are UTC or have an offset; "
             "name the zone of the local ones, as in --timezone Europe/Amsterdam or --timezone UTC"
         )
-    zoned = zone_offset(local - zone_offset(local - DAY, timezone), timezone)
-    return rows.with_columns(offset=pl.coalesce(offset, zoned).cast(rows["offset"].dtype))
+    return rows.with_columns(offset=pl.coalesce(offset, local_offset(local, timezone)).cast(rows["offset"].dtype))
