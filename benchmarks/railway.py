@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 import ssem_jax as ssem
 from benchmarks.page import Page
 from ssem_jax.agents.composed import ComposedAgent
-from ssem_jax.analysis.history import History
-from ssem_jax.analysis.inputs import check_size
+from ssem_jax.analysis.choice.replay import with_quick_oracle
+from ssem_jax.analysis.fits.history import History
 from ssem_jax.analysis.links import gather_known
-from ssem_jax.analysis.replay import with_quick_oracle
+from ssem_jax.analysis.study import check_size
 from ssem_jax.io.logs import Link, Log, read_log
 from ssem_jax.learn.stepwise.curves import LINE, Term
 from ssem_jax.learn.stepwise.export import to_model

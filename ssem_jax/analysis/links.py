@@ -1,7 +1,7 @@
 """What is known of the edges before any fit: from the trips, a given order, and a table of links."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,52 +16,63 @@ from ssem_jax.names import as_link, as_names, link_probability, spelled_as_known
 _SIGNS = {"required": 0, "forbidden": 0, "positive": 1, "negative": -1}
 
 
-def with_known(log: Log, options: Options, *, has_z: bool, needs_direction: bool = True) -> tuple[Log, Known]:
-    """A matrix of links holds the whole graph, so the log loses any column that it does not name."""
-    source, nodes = options.links, None
-    if source is None or isinstance(source, list | tuple | np.ndarray):
-        links = [Link(*as_link(link)) for link in (() if source is None else source)]
-    else:
-        found, nodes = read_graph(source)
-        links = list(found)
-    spelling = {
-        name: spelled_as_known([name], log.nodes)[0] for name in {*(nodes or ()), *(n for k in links for n in k[:2])}
-    }
-    # This fit has no prior odds, so a link is required if it is more likely than not.
-    links = [link for link in links if (link_probability(link.kind) or 1) > 0.5]
-    links = [
-        Link(spelling[start], spelling[end], "required" if link_probability(kind) else kind)
-        for start, end, kind in links
-    ]
-    if options.reverse_links:
-        links = [Link(end, start, kind) for start, end, kind in links]
-    if nodes is not None:
-        log = _within(log, [spelling[name] for name in nodes], options.target)
+@dataclass(frozen=True)
+class Links:
+    """What --links gives. A matrix also names every node."""
+
+    links: list[Link]
+    nodes: Sequence[str] | None
+
+    @staticmethod
+    def read(options: Options) -> "Links":
+        source = options.links
+        nodes = None
+        if source is None or isinstance(source, list | tuple | np.ndarray):
+            found = tuple(Link(*as_link(link)) for link in (() if source is None else source))
+        else:
+            found, nodes = read_graph(source)
+        # This fit has no prior odds, so a link is required if it is more likely than not.
+        likely = [link for link in found if (link_probability(link.kind) or 1) > 0.5]
+        links = [Link(start, end, "required" if link_probability(kind) else kind) for start, end, kind in likely]
+        if options.reverse_links:
+            links = [Link(end, start, kind) for start, end, kind in links]
+        return Links(links, nodes)
+
+    @property
+    def names(self) -> set[str]:
+        return {*(self.nodes or ()), *(name for link in self.links for name in link[:2])}
+
+    def narrowed(self, log: Log, target: str | None) -> Log:
+        """A matrix holds the whole graph, so the log loses any column that it does not name."""
+        if self.nodes is None:
+            return log
+        nodes = [spelled_as_known([name], log.nodes)[0] for name in self.nodes]
+        kept = [name for name in log.nodes if name in nodes]
+        dropped = [name for name in log.nodes if name not in nodes]
+        if not kept or (target is not None and spelled_as_known([str(target)], log.nodes)[0] in dropped):
+            missed = f"the --target {target!r}" if kept else f"any node of the log ({some_of(log.nodes)})"
+            raise InputError(f"the matrix of --links does not name {missed}; correct its names")
+        remarks = {
+            "Columns that the matrix of links does not name are not nodes": dropped,
+            "The matrix of links has nodes that the log lacks": [name for name in nodes if name not in log.nodes],
+        }
+        notes = [f"{text}: {some_of(names)}." for text, names in remarks.items() if names]
+        return replace(log.at(kept), notes=(*log.notes, *notes))
+
+
+def known_edges(log: Log, given: Links, options: Options, *, has_z: bool) -> Known:
+    spelling = {name: spelled_as_known([name], log.nodes)[0] for name in given.names}
+    links = [Link(spelling[start], spelling[end], kind) for start, end, kind in given.links]
+    if given.nodes is not None:
         links = [link for link in links if link.source in log.nodes and link.target in log.nodes]
     order = None if options.order is None else spelled_as_known(as_names("--order", options.order), log.nodes)
-    only_links = options.only_links or (nodes is not None and bool(links))
-    if not (needs_direction or has_z or links or log.links or order or only_links):
+    only_links = options.only_links or (given.nodes is not None and bool(links))
+    if options.compares and not (has_z or links or log.links or order or only_links):  # it can do without a graph
         none = np.zeros((len(log.nodes),) * 2, bool)
-        return log, Known(none, none, none.astype(int), none)
-    return log, gather_known(
+        return Known(none, none, none.astype(int), none)
+    return gather_known(
         log, links=links, only_links=only_links, order=order, ignore_route=options.ignore_route, has_z=has_z
     )
-
-
-def _within(log: Log, nodes: list[str], target: str | None) -> Log:
-    kept = [name for name in log.nodes if name in nodes]
-    if not kept or (target is not None and spelled_as_known([str(target)], log.nodes)[0] in set(log.nodes) - {*kept}):
-        missed = f"the --target {target!r}" if kept else f"any node of the log ({some_of(log.nodes)})"
-        raise InputError(f"the matrix of --links does not name {missed}; correct its names")
-    notes = [
-        f"{text}: {some_of(names)}."
-        for text, names in [
-            ("Columns that the matrix of links does not name are not nodes", [n for n in log.nodes if n not in nodes]),
-            ("The matrix of links has nodes that the log lacks", [n for n in nodes if n not in log.nodes]),
-        ]
-        if names
-    ]
-    return replace(log.at(kept), notes=(*log.notes, *notes))
 
 
 def gather_known(

@@ -16,6 +16,9 @@ from ssem_jax.sizes import at_most
 NodeValues = Mapping[str, float] | str | Path
 
 SHORTEST_HALF_LIFE = 25
+_USUAL_CHOICE = 3  # of nodes that changed
+_ONE_GRAPH = ("links", "only_links", "order", "ignore_route", "basis", "instruments", "hour", "lags")
+_NOT_COMPARED = ("costs", "budget", "minimise", "hour", "lags", "half_life", "agents", "replay_rounds")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,7 +28,9 @@ class Options:
     Attributes:
         choose: the most nodes to choose. It may be left out when there is a `budget`.
         baseline: a log of normal times. It asks what changed since then, and `choose` is 3 if left out.
-        target: the node whose `y` is the payoff. Left out, that is the total of all, or the root of traces.
+        since: a time or a round. It splits the log into a baseline and what came from then on.
+        target: the node that matters, a quantile such as `p99`, or both, as in `web:p99`. Left out, that is the mean of
+            the total of all nodes, or of the root of traces.
         question: `"fix"`, whose signals to remove; or `"source"`, whose signals cause the most on their own.
         own_signal: `"recorded"` is the log's `z`; `"unexplained"` is what a node's parents do not explain.
         weights: by node, as a mapping or a file; or `"traffic"`.
@@ -51,6 +56,7 @@ class Options:
 
     choose: int | None = None
     baseline: Any = None
+    since: Any = None
     target: str | None = None
     question: str = "fix"
     own_signal: str = "recorded"
@@ -82,11 +88,17 @@ class Options:
                 object.__setattr__(self, name, value.item())
         if self.question not in ("fix", "source"):
             raise unknown("question", self.question, ("fix", "source"))
-        if self.target is not None and self.weights is not None:
-            raise InputError("--target and --weights both say what the payoff is; drop one")
+        if self.own_signal not in ("recorded", "unexplained"):
+            raise unknown("own signal", self.own_signal, ("recorded", "unexplained"))
+        if self.baseline is not None and self.since is not None:
+            raise InputError("--baseline and --since both say what normal is; drop one")
+        unused = self._flags_among(*_NOT_COMPARED) + ["--question"] * (self.question != "fix")
+        if self.compares and unused:
+            asking = "--since" if self.baseline is None else "--baseline"
+            raise InputError(f"{unused[0]} has no meaning beside {asking}, which asks what changed; drop one")
         if self.reverse_links and self.links is None:
             raise InputError("--reverse-links turns round the links of --links; give those, or drop it")
-        if self.choose is None and self.budget is None and self.baseline is None:
+        if self.choose is None and self.budget is None and not self.compares:
             raise InputError("say how many nodes to choose with --choose, or give a --budget")
         counts = {
             "--lags": self.lags,
@@ -106,6 +118,23 @@ class Options:
         family_of(self.basis)
 
     @property
+    def compares(self) -> bool:
+        return self.baseline is not None or self.since is not None
+
+    @property
+    def most_chosen(self) -> int | None:
+        return _USUAL_CHOICE if self.choose is None and self.compares else self.choose
+
+    @property
+    def one_graph_flags(self) -> list[str]:
+        """Those given that describe one graph for all rounds."""
+        return self._flags_among(*_ONE_GRAPH)
+
+    @property
+    def allows_routes(self) -> bool:
+        return self.routes is not False and not self.one_graph_flags
+
+    @property
     def specs(self) -> Mapping[str, Any]:
         """The agents of the replay, if one is asked for."""
         if self.replay_rounds == 0 or (self.agents is None and self.replay_rounds is None):
@@ -115,8 +144,7 @@ class Options:
         agents = "default" if self.agents is None else self.agents
         return {spec: spec for spec in split_specs(agents)} if isinstance(agents, str) else agents
 
-    def flags_among(self, *names: str) -> list[str]:
-        """Those of some options that were given."""
+    def _flags_among(self, *names: str) -> list[str]:
         given = [
             name
             for name in names

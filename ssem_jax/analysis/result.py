@@ -1,71 +1,103 @@
 """What an analysis gives, and its files."""
 
-import csv
-import io
+import html
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ssem_jax.analysis.summary import Json
+import polars as pl
+
+from ssem_jax.analysis.fits.protocol import Fit, Json
+from ssem_jax.analysis.summary import Finding
 from ssem_jax.io.files import csv_text, write_atomically, write_json
 from ssem_jax.io.logs.log import remarks
 from ssem_jax.io.problem_file.writing import problem_to_dict
-from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.model import Model
 from ssem_jax.report.analysis import analysis_page
-from ssem_jax.simulation.loop import Trace
 from ssem_jax.simulation.problem import Problem
+
+_EDGE_COLUMNS = ("from", "to", "strength", "slope", "form", "rounds", "direction_score")
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """An answer with its evidence.
+    """An answer with its evidence. In a notebook it shows its report.
 
     Attributes:
         summary: the content of summary.json.
-        problem: the fitted model and the question, as in model.json.
     """
 
     summary: Json = field(repr=False)
-    problem: Problem = field(repr=False)
-    _network: Network | None = field(repr=False)
-    _traces: dict[str, Trace] = field(repr=False)
-    _draws: tuple[Model, ...] = field(default=(), repr=False)
+    _fit: Fit = field(repr=False)
+    _finding: Finding = field(repr=False)
 
     @property
     def chosen(self) -> tuple[str, ...]:
         """The names of the chosen nodes, by falling effect."""
         return tuple(self.summary["chosen"])
 
+    @property
+    def problem(self) -> Problem:
+        """The fitted model and the question, as in model.json."""
+        return self._fit.problem
+
+    @property
+    def nodes(self) -> pl.DataFrame:
+        """A row for each node, in the order of the ranking."""
+        return self._node_table(self.summary["ranking"])
+
+    @property
+    def edges(self) -> pl.DataFrame:
+        """A row for each edge."""
+        return pl.DataFrame([_flat(edge) for edge in self.summary["edges"]], _EDGE_COLUMNS, infer_schema_length=None)
+
+    @property
+    def _draws(self) -> tuple[Model, ...]:
+        return self._finding.draws
+
     def __str__(self) -> str:
         warnings = [f"Warning: {warning['text']}" for warning in self.summary["warnings"]]
         data = self.summary["data"]
-        left_out, skipped = dict(data["left_out"]), data["rounds"] - data["rounds_fitted"]
-        if skipped:
+        left_out = dict(data["left_out"])
+        if skipped := data["rounds"] - data["rounds_fitted"]:
             left_out[f"rounds that the random sample of {data['rounds_fitted']:,} to fit on did not take"] = skipped
         notes = [note for note in data["notes"] if f"Warning: {note}" not in warnings]
-        return "\n".join([*self.summary["verdict"], *warnings, *remarks(left_out, notes)])
+        trust = "Trust: {level}. {reason}".format(**self.summary["trust"])
+        return "\n".join([*self.summary["verdict"], trust, *warnings, *remarks(left_out, notes)])
+
+    def _repr_html_(self) -> str:
+        """In a frame of its own, so that its styles leave the notebook alone."""
+        page = html.escape(self._page().decode())
+        style = "width: 100%; height: 46rem; border: 0; resize: vertical"
+        return f'<iframe title="Report" sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
 
     def save(self, folder: str | Path) -> None:
         """Write report.html, summary.json, model.json and nodes.csv."""
-        page, table = analysis_page(self.summary, self._network, self._traces), _node_table(self.summary["nodes"])
+        page = self._page()
+        names = list(self.summary["nodes"])
+        table = self._node_table(names).with_columns(node=pl.Series([csv_text(name) for name in names]))
+        table = table.with_columns(pl.col(pl.Boolean).cast(pl.String).str.to_titlecase())
+        if "service" in table.columns:
+            table = table.with_columns(service=pl.Series([csv_text(name) for name in table["service"]]))
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / "model.json", problem_to_dict(self.problem, self._draws))
         write_json(folder / "summary.json", self.summary)
-        write_atomically(folder / "nodes.csv", table)
+        # Without the mark, Excel garbles names that are not ASCII.
+        write_atomically(folder / "nodes.csv", table.write_csv().encode("utf-8-sig"))
         write_atomically(folder / "report.html", page)
 
+    def _page(self) -> bytes:
+        return analysis_page(self.summary, self._finding.timelines, self._fit.curves, self._finding.traces)
 
-def _node_table(nodes: Json) -> bytes:
-    rows = []
-    for name, node in nodes.items():
-        row: Json = {"node": csv_text(name)}
-        for key, value in node.items():
-            parts = value if isinstance(value, dict) else {"value": value}
-            row |= {key if part == "value" else f"{key}_{part}": number for part, number in parts.items()}
-        rows.append(row)
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]))
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue().encode("utf-8-sig")  # without the mark, Excel garbles names that are not ASCII
+    def _node_table(self, names: list[str]) -> pl.DataFrame:
+        rows = [{"node": name} | _flat(self.summary["nodes"][name]) for name in names]
+        return pl.DataFrame(rows, infer_schema_length=None)
+
+
+def _flat(entry: Json) -> Json:
+    """`effect`, `effect_low` and `effect_high` for an estimate, and one text for a list."""
+    row: Json = {}
+    for key, value in entry.items():
+        parts = value if isinstance(value, dict) else {"value": ", ".join(value) if isinstance(value, list) else value}
+        row |= {key if part == "value" else f"{key}_{part}": each for part, each in parts.items()}
+    return row

@@ -1,17 +1,21 @@
-"""`analyze`: the stages from a log to an answer, in order."""
+"""`analyze`: read, fit, resample, ask, and explain."""
 
 from typing import Any
 
 import numpy as np
 
-from ssem_jax.analysis import inputs, stages
-from ssem_jax.analysis.change.run import analyze_change
+from ssem_jax.analysis.change import verdict as change_verdict
+from ssem_jax.analysis.change.question import what_changed
+from ssem_jax.analysis.choice import verdict as choice_verdict
+from ssem_jax.analysis.choice.question import which_nodes
+from ssem_jax.analysis.fits.graph import fit_graph
+from ssem_jax.analysis.fits.protocol import Fit
+from ssem_jax.analysis.fits.routes import fit_routes
 from ssem_jax.analysis.options import Options
-from ssem_jax.analysis.replay import replay
+from ssem_jax.analysis.resampling import Resamples
 from ssem_jax.analysis.result import Analysis
-from ssem_jax.analysis.routed.run import analyze_routes
-from ssem_jax.control.threads import side_by_side
-from ssem_jax.io.logs import Log
+from ssem_jax.analysis.study import read
+from ssem_jax.analysis.summary import describe_question
 
 
 def analyze(log: Any, **keywords: Any) -> Analysis:
@@ -26,21 +30,13 @@ def analyze(log: Any, **keywords: Any) -> Analysis:
         Stepwise regression by BIC (Schwarz, 1978) and a block bootstrap (Künsch, 1989); [Method](analyze.md#method).
     """
     options = Options(**keywords)
-    log = inputs.as_log(log, options)
-    if options.baseline is not None:
-        return analyze_change(log, inputs.as_log(options.baseline, options), options)
-    return (analyze_routes if inputs.uses_routes(log, options) else _analyze_one_graph)(log, options)
+    ask = what_changed if options.compares else which_nodes
+    explain = change_verdict.conclusions if options.compares else choice_verdict.conclusions
+    rng = np.random.default_rng(options.seed)
 
-
-def _analyze_one_graph(log: Log, options: Options) -> Analysis:
-    study, rng = stages.read(log, options), np.random.default_rng(options.seed)
-    fitted = stages.fit(study)
-    with side_by_side() as submit:
-        replaying = submit(replay, fitted.problem, options)  # mostly compiling, which another core can do
-        evidence = stages.check(study, fitted, rng)
-        answer = stages.answer(study, fitted, rng)
-        deciding = stages.sensitivity(study, fitted, answer)
-        options.tell("Replaying agents on the fitted model")
-        traces, replayed = replaying.result()
-    summary = stages.explain(study, fitted, evidence, answer, deciding, replayed)
-    return Analysis(summary, fitted.problem, fitted.network, traces, answer.draws)
+    study = read(log, options)
+    fit: Fit = fit_routes(study) if study.known is None else fit_graph(study, study.known)
+    resamples = Resamples.draw(fit.rounds.payoff, study.replicates, rng)
+    found = ask(study, fit, resamples, rng)
+    summary = describe_question(study) | fit.describe() | found.facts
+    return Analysis(summary | explain(summary), fit, found)

@@ -1,31 +1,43 @@
 """The page for the analysis of a log."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ssem_jax.learn.stepwise.table import Column
 from ssem_jax.report.figures import choices_figure, regret_figure
 from ssem_jax.report.network import MOST_NODES, network_figure
 from ssem_jax.report.page import render
 from ssem_jax.report.style import BLUE, ORANGE, canvas, label, styled
+from ssem_jax.report.timelines import Timeline, timelines_figure
+from ssem_jax.report.words import words_of
 from ssem_jax.simulation.loop import Trace
 
-if TYPE_CHECKING:
-    from ssem_jax.learn.stepwise.network import Network
-
-_MOST_CURVES, _MOST_DOTS = 12, 1500
+_MOST_CURVES = 12
+_MOST_DOTS = 1500
+_MOST_TIMELINES = 9
 _TITLES = {"fix": "Which nodes to fix", "source": "Which nodes cause the most on their own", "change": "What changed"}
 
 Json = dict[str, Any]
 Line = list[tuple[Json, list["Line"]]]  # steps, each with the side branches that leave it
+EdgeData = tuple[Column, Column, Column]  # the source, what it passes on, and what is left over at the target
 
 
-def analysis_page(summary: Json, network: "Network | None", traces: dict[str, Trace]) -> bytes:
-    names, steps = list(summary["nodes"]), [step for path in summary["paths"].values() for step in path]
+def analysis_page(
+    summary: Json,
+    timelines: Sequence[Timeline],
+    curves: Callable[[list[tuple[int, int]]], list[EdgeData]],
+    traces: Mapping[str, Trace],
+) -> bytes:
+    names = list(summary["nodes"])
+    steps = [step for path in summary["paths"].values() for step in path]
     edges = sorted(summary["edges"], key=lambda edge: -edge["strength"] * edge["rounds"] ** 0.5)
     shared = {
         "title": _TITLES[summary["question"]],
+        "words": words_of(summary),
+        "timelines": _timelines(summary, timelines[:_MOST_TIMELINES]) if timelines else None,
         "lines": {name: _line(path, path[0]) for name, path in summary["paths"].items()},
         "largest_step": max((abs(step["effect"]) for step in steps), default=0),
         "strongest": edges,
@@ -33,7 +45,7 @@ def analysis_page(summary: Json, network: "Network | None", traces: dict[str, Tr
     }
     if summary["question"] == "change":
         return render("change.html", **summary, **shared)
-    drawn = [(names.index(edge["from"]), names.index(edge["to"])) for edge in edges[:_MOST_CURVES]]
+    drawn = curves([(names.index(edge["from"]), names.index(edge["to"])) for edge in edges[:_MOST_CURVES]])
     regrets = {name: np.asarray(trace.regret) for name, trace in traces.items()}
     choices = {name: np.asarray(trace.x) for name, trace in traces.items()}
     return render(
@@ -43,10 +55,29 @@ def analysis_page(summary: Json, network: "Network | None", traces: dict[str, Tr
         largest_effect=max(abs(node["total_effect"]["value"] or 0) for node in summary["nodes"].values()),
         is_weighted=summary["target"] is None and any(node["weight"] != 1 for node in summary["nodes"].values()),
         curves_drawn=len(drawn),
-        curves=_curves_figure(network, drawn, names) if drawn and network is not None else None,
+        curves=_curves_figure(drawn, edges) if drawn else None,
         regret=regret_figure(regrets, unit=summary["unit"]) if traces else None,
         choices=choices_figure(choices, names) if traces else None,
     )
+
+
+def _timelines(summary: Json, timelines: Sequence[Timeline]) -> Figure:
+    words = words_of(summary)
+    unit = f" ({summary['unit']})" if summary["unit"] else ""
+    per_call = " per call" * (summary["question"] == "change" and summary["round"] == "trace")
+    shown = {
+        "own": f"{words.own}{per_call}{unit}",
+        "value": f"{words.value}{unit}",
+        "errors": "share of calls that fail there",
+        "calls": "calls for each call of its callers" if summary["round"] == "trace" else "calls per trip",
+        "reporting": "share of rounds in which it reports",
+        "mix": "share of rounds with the value that rose",
+    }
+    titles = [
+        f"The {words.target}{unit}" if each.shows == "target" else f"{each.node}: {shown[each.shows]}"
+        for each in timelines
+    ]
+    return timelines_figure(timelines, titles, rounds=summary["round"], quantile=summary["quantile"])
 
 
 def _line(path: list[Json], first: Json) -> Line:
@@ -63,22 +94,19 @@ def _graph_figure(summary: Json, names: list[str]) -> Figure:
 
 
 @styled
-def _curves_figure(network: "Network", pairs: list[tuple[int, int]], names: list[str]) -> Figure:
+def _curves_figure(drawn: list[EdgeData], edges: list[Json]) -> Figure:
     """Each edge over its partial residuals: what is left of the target once all else is accounted for."""
     columns = 3
-    rows = -(-len(pairs) // columns)
+    rows = -(-len(drawn) // columns)
     figure = canvas(rows * 6.6 / columns)
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
-    for axes, (source, target) in zip(panels, pairs, strict=False):
-        fit = network.fits[target]
-        used, curve = np.isfinite(fit.residual), fit.curves[source]
-        u, residual = network.table.sources[source, used], fit.residual[used]
-        step = -(-len(u) // _MOST_DOTS)
-        grid = np.linspace(u.min(), u.max(), 200)
-        axes.plot(u[::step], (curve(u) + residual)[::step], ".", color=BLUE, alpha=0.3, markersize=3, rasterized=True)
-        axes.plot(grid, curve(grid), color=ORANGE)
-        axes.set_title(f"{label(names[source], 36)}\n→ {label(names[target], 34)}", fontsize=9)
+    for axes, (u, passed, residual), edge in zip(panels, drawn, edges, strict=False):
+        shown = np.argsort(u)[np.linspace(0, len(u) - 1, min(len(u), _MOST_DOTS)).astype(int)]
+        axes.plot(u[shown], (passed + residual)[shown], ".", color=BLUE, alpha=0.3, markersize=3, rasterized=True)
+        parts = np.array_split(shown, min(len(shown), 60))  # what a maximum or a product passes on is no one curve
+        axes.plot([u[part].mean() for part in parts], [passed[part].mean() for part in parts], color=ORANGE)
+        axes.set_title(f"{label(edge['from'], 36)}\n→ {label(edge['to'], 34)}", fontsize=9)
         axes.tick_params(labelsize=8)
-    for axes in panels[len(pairs) :]:
+    for axes in panels[len(drawn) :]:
         axes.set_axis_off()
     return figure

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from benchmarks.logs import World
-from ssem_jax.analysis.evidence import choose_recipe, placebo_edges
-from ssem_jax.analysis.history import MOST_ROUNDS, History
+from ssem_jax.analysis.fits.graph_evidence import choose_recipe, placebo_edges
+from ssem_jax.analysis.fits.history import MOST_ROUNDS, History
 from ssem_jax.analysis.links import gather_known
 from ssem_jax.io.logs import Link, read_log
 from ssem_jax.learn.stepwise.curves import Term

@@ -50,6 +50,6 @@ def test_the_terminal_names_the_cells_that_decide_and_counts_what_was_left_out(t
     assert main(["analyze", str(tmp_path / "log.csv"), *QUICK, "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     assert printed.startswith("Choose 13 and 10.")
-    assert re.search(r"z of 13 in round 700 .* z of 13 in round 300 .* the choice would be 10 and 11", printed)
+    assert re.search(r"own part of 13 in round 700 .* of 13 in round 300 .* the choice would be 10 and 11", printed)
     assert "Left out (2): missing values of y" in printed
     assert "Left out (1): values such as 999" in printed

@@ -79,7 +79,7 @@ def test_summary_and_table(out):
 
 
 def test_figures_hold_names_as_text(out):
-    drawing = re.findall(r"data:image/svg\+xml;base64,([^\"]+)", (out / "report.html").read_text("utf-8"))[0]
+    drawing = re.findall(r"data:image/svg\+xml;base64,([^\"]+)", (out / "report.html").read_text("utf-8"))[1]
     assert set(NAMES) <= set(ElementTree.fromstring(base64.b64decode(drawing)).itertext())
 
 
@@ -92,7 +92,7 @@ def test_pages_work_offline_in_a_browser(out):
         page.on("request", lambda request: requests.append(request.url))
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda fault: faults.append(fault))
-        for name, figures in (("race.html", 3), ("report.html", 4)):
+        for name, figures in (("race.html", 3), ("report.html", 5)):
             page.goto((out / name).as_uri())
             assert NAMES[0] in page.inner_text("body")
             widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
@@ -123,9 +123,9 @@ def test_a_large_network_is_legible_and_can_be_searched_and_sorted(width, large)
             return [row.get_attribute("data-name") for row in page.locator("#nodes tbody tr:visible").all()]
 
         assert shown() == summary["ranking"][:25]
-        page.locator("#nodes th", has_text="Mean y").click()
+        page.locator("#nodes th", has_text="Mean delay").click()
         assert shown()[0] == max(summary["nodes"], key=lambda name: summary["nodes"][name]["mean_y"])
-        page.get_by_label("Search the nodes").fill("koln 129")
+        page.get_by_label("Search the stations").fill("koln 129")
         assert shown() == ["Köln Messe/Deutz, Gleis 129"]
 
 

@@ -1,10 +1,11 @@
 """Model choices on a validation period, errors on the final one, and the placebo."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from ssem_jax.analysis.fits.protocol import Json
 from ssem_jax.learn.stepwise.forms import STRAIGHT
 from ssem_jax.learn.stepwise.network import Network, Recipe
 from ssem_jax.learn.stepwise.ordering import Fitter
@@ -100,6 +101,19 @@ def placebo_edges(fitter: Fitter, table: Table, recipe: Recipe, repeats: int, rn
     free = Fitter(*(replace(part, required=np.zeros_like(part.required)) for part in (fitter.known, fitter.ordered)))
     plain = Recipe(recipe.family, recipe.instruments)
     return [len(free(table.shuffled(rng), plain).edges) for _ in range(repeats)]
+
+
+def describe_evidence(errors: dict[str, Column], final: Table, trials: list[Trial], placebo: list[int]) -> Json:
+    finite = np.isfinite(errors["model_static"]).all()
+    return {
+        "predicted_from": "parents" if final.derived.all() else "z",
+        "final_rounds": len(final),
+        "errors": {name: pooled(squares, final) for name, squares in errors.items()},
+        "spread_of_y": float(np.sqrt(np.nanmean((final.y - means(final.y)) ** 2))),
+        "gain_score": block_score(errors["no_graph"] - errors["model_static"]) if finite else 0.0,
+        "validation": [asdict(trial) for trial in trials],
+        "placebo_edges": placebo,
+    }
 
 
 def _least_squares(train: Table, final: Table, *, own_only: bool) -> Grid:

@@ -1,23 +1,15 @@
 """The answer and the reasons to doubt it, in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from ssem_jax.analysis.summary import Json
+from ssem_jax.analysis.fits.protocol import Json
+from ssem_jax.analysis.phrases import amount, interval, listing, per_round, series, thin_tail
 from ssem_jax.names import joined, quoted
 from ssem_jax.report.page import number, percent
+from ssem_jax.report.words import words_of
 
-_MOST_NAMED, _FEWEST_RESAMPLES = 12, 10
+_FEWEST_RESAMPLES = 10
 _GRAVE = {"no_graph", "poor_fit", "placebo", "unstable", "direction", "exceeds_total"}
-
-
-def listing(names: Sequence[str]) -> str:
-    return _series([quoted(name) for name in names])
-
-
-def _series(names: Sequence[str]) -> str:
-    if len(names) > _MOST_NAMED:
-        return f"{', '.join(names[:_MOST_NAMED])} and {len(names) - _MOST_NAMED} more"
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names) or "nothing"
 
 
 def conclusions(summary: Json) -> Json:
@@ -27,24 +19,10 @@ def conclusions(summary: Json) -> Json:
     return {"verdict": sentences, "warnings": doubts, "trust": _trust(summary, doubts)}
 
 
-def amount(summary: Json, value: float) -> str:
-    return f"{number(value)} {summary['unit']}".strip()
-
-
-def payoff_name(summary: Json) -> str:
-    if summary["target"] is not None:
-        return f"the {'time' if summary['round'] == 'trace' else 'y'} at {quoted(summary['target'])}"
-    is_weighted = any(node["weight"] != 1 for node in summary["nodes"].values())
-    what = "delay over all stops" if summary["round"] == "trip" else "over all nodes"
-    return f"the {'weighted ' * is_weighted}total {what}"
-
-
 def _trust(summary: Json, doubts: list[Json]) -> Json:
-    codes, effect, near = (
-        {each["code"] for each in doubts},
-        summary["effect"],
-        summary["stability"]["within_one_percent"],
-    )
+    codes = {each["code"] for each in doubts}
+    effect = summary["effect"]
+    near = summary["stability"]["within_one_percent"]
     if summary["stability"]["replicates"] < _FEWEST_RESAMPLES:
         return {"level": "unknown", "reason": "The log was resampled too few times to tell."}
     for is_so, level, reason in [
@@ -87,45 +65,53 @@ def _origins(summary: Json) -> Iterator[str]:
 def _deciding_cells(summary: Json) -> Iterator[str]:
     if (found := summary["deciding_cells"]) is None:
         return
-    cells = [f"{c['column']} of {quoted(c['node'])} in round {c['round']} ({c['value']:.6g})" for c in found["cells"]]
-    size = f"{number(found['effect'])}{summary['unit'] and ' '}{summary['unit']}"
+    words = words_of(summary)
+    columns = {"y": words.value, "z": words.own}
+    cells = [
+        f"the {columns[cell['column']]} of {quoted(cell['node'])} in {summary['round']} {cell['round']} "
+        f"({cell['value']:.6g})"
+        for cell in found["cells"]
+    ]
+    size = amount(summary, found["effect"])
     change = (
         f"the effect would be {size}"
         if set(found["chosen"]) == set(summary["chosen"])
         else f"the choice would be {listing(found['chosen'])}, with an effect of {size}"
     )
     lead, them = ("One cell decides", "it") if len(cells) == 1 else ("A few cells decide", "them")
-    yield f"{lead} this answer: {_series(cells)}. Without {them}, {change}. Check {them} in the log."
+    yield f"{lead} this answer: {series(cells)}. Without {them}, {change}. Check {them} in the log."
 
 
 def _answer(summary: Json) -> list[str]:
-    chosen, effect, unit = summary["chosen"], summary["effect"], summary["unit"] and f" {summary['unit']}"
+    chosen = summary["chosen"]
+    effect = summary["effect"]
+    words = words_of(summary)
     if not chosen:
         return ["No node is worth choosing: by the fitted model, every set does worse than none."]
-    total, recorded = payoff_name(summary), summary["recorded_total"]
-    low, high = effect["low"], effect["high"]
-    if low is not None and effect["value"] < 0:
-        low, high = -high, -low
-    size = f"{number(abs(effect['value']))}{unit} per {summary['round']}"
-    size += "" if low is None else f" (95% interval {number(low)} to {number(high)})"
-    whose = "their own signals" if len(chosen) > 1 else "its own signal"
-    whose = {"trip": "the delay added there", "trace": "the time spent there"}.get(summary["round"], whose)
+    is_positive = effect["value"] >= 0
+    if not is_positive and effect["low"] is not None:
+        effect = effect | {"low": -effect["high"], "high": -effect["low"]}
+    size = f"{amount(summary, abs(effect['value']))}{per_round(summary)}{interval(effect)}"
+    whose = {"trip": "the delay added there", "trace": "the time spent there"}.get(
+        summary["round"], "what arises there"
+    )
     if summary["question"] == "fix":
-        claim = f"Removing {whose} would {'lower' if effect['value'] >= 0 else 'raise'} {total}"
+        claim = f"Removing {whose} would {'lower' if is_positive else 'raise'} the {words.target}"
     else:
-        claim = f"With all others silent, {whose} would {'raise' if effect['value'] >= 0 else 'lower'} {total}"
+        claim = f"With all others silent, {whose} would {'raise' if is_positive else 'lower'} the {words.target}"
     sentences = [f"Choose {listing(chosen)}.", f"{claim} by {size}, knock-on effects included."]
-    if recorded > 0:
-        sentences[1] += f" That is {percent(abs(effect['value']) / recorded)} of the recorded {number(recorded)}{unit}."
+    if (recorded := summary["recorded_total"]) > 0:
+        share = percent(abs(effect["value"]) / recorded)
+        sentences[1] += f" That is {share} of the recorded {amount(summary, recorded)}."
     if (same := summary["stability"]["same_set"]) is not None:
         sentences.append(f"The same set wins in {percent(same)} of resamples of the log.")
-    for key, rule in (("largest_z", "the largest own signals"), ("largest_y", "the largest y")):
+    for key, rule in (("largest_z", f"the largest {words.own}"), ("largest_y", f"the largest {words.value}")):
         simple = summary[key]
         if set(simple["nodes"]) == set(chosen):
             sentences.append(f"Simply taking {rule} gives the same set.")
         else:
-            gap = number(simple["shortfall"]["value"])
-            sentences.append(f"Simply taking {rule} ({listing(simple['nodes'])}) falls short by {gap}{unit}.")
+            gap = amount(summary, simple["shortfall"]["value"])
+            sentences.append(f"Simply taking {rule} ({listing(simple['nodes'])}) falls short by {gap}.")
     return sentences
 
 
@@ -142,7 +128,7 @@ def _about_the_graph(summary: Json) -> Iterator[tuple[str, str]]:
     if evidence["predicted_from"] == "spans":  # the graph is measured
         return
     if not summary["edges"]:
-        yield "no_graph", "The graph adds nothing: no edge was found, so the nodes are ranked by their own signals."
+        yield "no_graph", "The graph adds nothing: no edge was found, so each node is ranked by what arises there."
     elif not errors["model_static"] < 0.99 * errors["no_graph"]:
         yield "no_graph", f"The graph adds nothing on the final period: {against}. Do not rely on knock-on effects."
     elif evidence["gain_score"] < 2:
@@ -156,8 +142,8 @@ def _about_the_graph(summary: Json) -> Iterator[tuple[str, str]]:
     if errors["model"] > 1.05 * errors.get("least_squares", float("inf")) + 1e-6 * evidence["spread_of_y"]:
         yield (
             "poor_fit",
-            f"Least squares on all z predicts better than this model ({number(errors['least_squares'])} against "
-            f"{number(errors['model'])}), so the graph misses part of how the signals spread.",
+            f"Plain least squares predicts better than this model ({number(errors['least_squares'])} against "
+            f"{number(errors['model'])}), so the graph misses part of how effects spread.",
         )
     if method["unclear_direction"] > 0.25:
         yield (
@@ -174,8 +160,8 @@ def _about_the_graph(summary: Json) -> Iterator[tuple[str, str]]:
     if method["loops"] and not method["instruments"]:
         yield (
             "direction",
-            "The links form loops, and the data cannot tell how much flows in each direction: without a usable z "
-            "as an instrument, effects that go round a loop are likely to be overstated.",
+            "The links form loops, and the data cannot tell how much flows in each direction: without a record of "
+            "what arises at each node (a column z), effects that go round a loop are likely to be overstated.",
         )
     if any(evidence["placebo_edges"]):
         yield "placebo", "The placebo failed: edges were found in shuffled rounds, so some edges here may be chance."
@@ -189,7 +175,7 @@ def _about_the_graph(summary: Json) -> Iterator[tuple[str, str]]:
         yield (
             "links",
             f"Known links were left out, for too few rounds that vary at both ends or for the wrong sign: "
-            f"{_series([joined(pair, ' to ') for pair in missing])}.",
+            f"{series([joined(pair, ' to ') for pair in missing])}.",
         )
 
 
@@ -199,15 +185,15 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
         share = max(node["outside_data"] for node in nodes.values())
         yield (
             "extrapolation",
-            f"The answer leans on extrapolation: in up to {percent(share)} of rounds it takes y at {listing(far)} "
-            "outside the range in the log, where the edges' curves are guesses. The intervals do not cover that.",
+            f"The answer leans on extrapolation: in up to {percent(share)} of rounds it takes {listing(far)} "
+            "outside the range in the log, where the edges' curves are guesses. The intervals are wider for that.",
         )
     total, is_routed = summary["recorded_total"], summary["method"]["routes"]
     if (far or is_routed) and summary["question"] == "fix" and summary["effect"]["value"] > 1.05 * total > 0:
         yield (
             "exceeds_total",
-            f"The effect is larger than the whole recorded total of {number(total)} per round, so the model has y "
-            "going below zero. If y has a floor, as when trains wait for their time, the real gain is smaller.",
+            f"The effect is larger than the whole recorded total of {amount(summary, total)}, so the model has values "
+            "going below zero. If they have a floor, as when trains wait for their time, the real gain is smaller.",
         )
     if stability["replicates"] and stability["within_one_percent"] < 0.8:
         yield (
@@ -217,7 +203,7 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
         )
     is_counted = is_routed or any(node["weight"] not in (0, 1) for node in nodes.values())
     if rare := [name for name in summary["chosen"] if nodes[name]["recorded"] < 0.6 and not is_counted]:
-        shares = _series([f"{quoted(name)} ({percent(nodes[name]['recorded'])})" for name in rare])
+        shares = series([f"{quoted(name)} ({percent(nodes[name]['recorded'])})" for name in rare])
         yield (
             "rarely_recorded",
             f"Few rounds record {shares}. Effects are for a round in which every node takes part, so they are "
@@ -233,7 +219,7 @@ def _about_the_data(summary: Json) -> Iterator[tuple[str, str]]:
         loss = "rare routes may be missing" if is_routed else "weak edges will have been missed"
         yield "few_rounds", f"Only {data['rounds_fitted']} rounds were fitted, so {loss}."
     if unknown := [name for name, node in summary["nodes"].items() if node["mean_z"] is None and not is_routed]:
-        yield "no_signal", f"The log never shows an own signal at {listing(unknown)}, which cannot be chosen."
+        yield "no_signal", f"The log never shows what arises at {listing(unknown)}, which cannot be chosen."
     origins = summary["origins"]
     if origins is not None and origins["between_nodes"]["value"] > max(origins["at_nodes"]["value"], 0):
         yield (
@@ -244,9 +230,11 @@ def _about_the_data(summary: Json) -> Iterator[tuple[str, str]]:
     if evidence["predicted_from"] == "z" and evidence["errors"]["model"] ** 2 > 0.5 * evidence["spread_of_y"] ** 2:
         yield (
             "unexplained",
-            "Most of the variation in y does not come from any recorded z, and this answer is about z alone. "
+            "Most of the variation does not come from what the log records as arising at the nodes (its z), and this "
+            "answer is about that alone. "
             "--own-signal unexplained counts all that arises at a node or on the way to it.",
         )
+    yield from thin_tail(summary, data)
     for note in data["notes"]:
         if "exact multiple" in note:
             yield "duplicate", note

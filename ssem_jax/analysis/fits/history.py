@@ -29,6 +29,11 @@ class History:
     def everything(self) -> Table:
         return self.quarters(0, 4)
 
+    @property
+    def positions(self) -> Int[np.ndarray, " picked"]:
+        """Of `everything` in the log."""
+        return self.rounds_until(len(self.log.rounds))
+
     def quarters(self, first: int, end: int) -> Table:
         start, stop = (len(self.log.rounds) * quarter // 4 for quarter in (first, end))
         return self.between(start, stop) if first else self.until(stop)

@@ -4,8 +4,8 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from ssem_jax.analysis.evidence import Trial, is_convincing
-from ssem_jax.analysis.summary import Json
+from ssem_jax.analysis.fits.graph_evidence import Trial, is_convincing
+from ssem_jax.analysis.fits.protocol import Json
 from ssem_jax.learn.routed.fit import LinkRegression, Links, Recipe
 from ssem_jax.learn.routed.system import Schedule
 from ssem_jax.learn.stepwise.table import Column, block_score

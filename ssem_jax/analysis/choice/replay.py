@@ -4,9 +4,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ssem_jax.analysis.answer import work_per_point
+from ssem_jax.analysis.fits.protocol import Json
+from ssem_jax.analysis.fits.scoring import work_per_point
 from ssem_jax.analysis.options import Options
-from ssem_jax.analysis.summary import Json
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
 from ssem_jax.model import Model

@@ -1,0 +1,94 @@
+"""What else the visits of two logs show: how often a node is called, its errors, and the wires of its calls."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ssem_jax.analysis.change.aspects import Aspect, Both, level_aspect, recorded, usual_size
+from ssem_jax.analysis.target import PerNode
+from ssem_jax.learn.routed.fit import link_keys
+from ssem_jax.learn.stepwise.table import Grid, filled, means
+from ssem_jax.visits import Visits
+
+Shape = tuple[int, int]
+
+
+def call_rates(visits: Both[Visits], shapes: Both[Shape], *, per_caller: bool) -> Both[Grid]:
+    """Per call of its callers, or else per round. So what an often called service calls in turn has not changed."""
+    counts = Both(
+        *(filled(each.sums(np.ones(len(each)), shape), 0.0) for each, shape in zip(visits, shapes, strict=True))
+    )
+    if not per_caller:
+        return counts
+    nodes = shapes.now[1]
+    callee, caller = np.divmod(_links(visits, nodes), nodes)
+    calls = np.zeros((nodes, nodes))
+    calls[caller, callee] = 1
+    return Both(*(part / np.where(part @ calls > 0, part @ calls, np.nan) for part in counts))
+
+
+def own_errors(visits: Visits, shape: Shape) -> Grid:
+    """The share of a node's calls that fail while none of their own calls does."""
+    was_failed = np.bincount(visits.to[visits.failed & (visits.to >= 0)], minlength=len(visits)) > 0
+    return visits.means((visits.failed & ~was_failed).astype(float), shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Wires:
+    """The time that calls spend between a caller and a callee. It counts as the callee's, but may be either's doing."""
+
+    callee: Int[np.ndarray, " links"]
+    caller: Int[np.ndarray, " links"]
+    times: Both[Float[np.ndarray, "rounds links"]]
+    scales: Float[np.ndarray, " links"]
+
+    @staticmethod
+    def of(visits: Both[Visits], own: Both[Grid]) -> "Wires":
+        nodes = own.now.shape[1]
+        keys = _links(visits, nodes)
+        times = [
+            each.means(each.wire, (len(grid), len(keys) + 1), np.searchsorted(keys, link_keys(each, nodes), "right"))
+            for each, grid in zip(visits, own, strict=True)
+        ]
+        callee, caller = np.divmod(keys, nodes)
+        scales = np.array([usual_size(recorded(own, node)) for node in range(nodes)])
+        return Wires(callee, caller, Both(*(part[:, 1:] for part in times)), scales[callee])
+
+    def aspects(self) -> Iterator[Aspect]:
+        """One for each link, under the number of the link."""
+        for link, scale in enumerate(self.scales):
+            yield level_aspect(link, recorded(self.times, link), scale)
+
+    def with_calls(self, own: PerNode, wires: Float[np.ndarray, " links"]) -> PerNode:
+        """A starved service is also slow to make its calls. One slow link is its callee's, so the worst is left out."""
+        together = np.zeros(len(own))
+        for node in np.unique(self.caller):
+            made = wires[self.caller == node]
+            if len(made) > 1:
+                together[node] = abs(own[node] + made.sum() - made[np.abs(made).argmax()]) / np.sqrt(len(made))
+        return together
+
+    def common(self, wires: Float[np.ndarray, " links"], nodes: int) -> PerNode:
+        """For each callee, the slowing that most links of its callers have."""
+        common = np.zeros(nodes)
+        for node in np.flatnonzero(np.bincount(self.caller, minlength=nodes) > 1):
+            common[node] = max(np.quantile(wires[self.caller == node], 0.5, method="lower"), 0)
+        used = np.isfinite(self.times.now).sum(0)
+        return np.bincount(self.callee, used * common[self.caller], nodes) / np.maximum(
+            np.bincount(self.callee, used, nodes), 1
+        )
+
+    def made_by(self, effects: PerNode, own_change: PerNode) -> PerNode:
+        """For each caller, the part of its callees' `effects` that arose on its wires."""
+        nodes = len(effects)
+        used = np.isfinite(self.times.now).sum(0)
+        longer = (means(self.times.now) - means(self.times.baseline)) * used
+        whole = (own_change * np.bincount(self.callee, used, nodes))[self.callee]
+        part = np.clip(np.divide(longer, whole, out=np.zeros(len(whole)), where=whole > 0), 0, 1)
+        return np.bincount(self.caller, part * effects[self.callee], nodes)
+
+
+def _links(visits: Both[Visits], nodes: int) -> Int[np.ndarray, " links"]:
+    return np.unique(np.concatenate([link_keys(each, nodes)[each.to >= 0] for each in visits]))

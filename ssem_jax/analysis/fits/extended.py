@@ -1,0 +1,154 @@
+"""A baseline's edges, carried past its data. A fault often takes a parent there, where only the new rounds can tell."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from ssem_jax.analysis.fits.graph_rounds import GraphRounds, Rows, without_gaps
+from ssem_jax.analysis.fits.protocol import EdgeDoubt
+from ssem_jax.learn.stepwise.curves import Curve, Term
+from ssem_jax.learn.stepwise.network import Network
+from ssem_jax.learn.stepwise.table import Column, Table, means
+
+Excess = Float[np.ndarray, "rounds parents"]
+Slopes = Float[np.ndarray, " parents"]
+Matrix = Float[np.ndarray, "nodes sources"]
+
+_BULK = (0.02, 0.98)
+_CLEAR = 9.0  # the Wald statistic of three standard errors
+_STEPS = 20
+_DRAWS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Extended:
+    """Each edge is its fitted curve over the bulk of its source's baseline, and a line outside."""
+
+    network: Network
+    low: Float[np.ndarray, " sources"]
+    high: Float[np.ndarray, " sources"]
+    error_within: Matrix  # of the slopes
+    error_beyond: Matrix
+
+    def excess(self, y: Rows) -> Rows:
+        return y - np.clip(y, self.low[:, None], self.high[:, None])
+
+    def doubt(self, before: GraphRounds, now: GraphRounds) -> EdgeDoubt:
+        """The change between the logs' means is a linear system, whose slopes are drawn anew."""
+        beyond = self.excess(now.whole) - self.excess(before.whole).mean(1, keepdims=True)
+        within = now.whole - before.whole.mean(1, keepdims=True) - beyond
+        moved = within.mean(1) + beyond.mean(1)
+        outside = np.clip(np.divide(beyond.mean(1), moved, out=np.zeros_like(moved), where=moved != 0), 0, 1)
+        errors = np.hypot((1 - outside) * self.error_within, outside * self.error_beyond)
+        slopes = _secants(self.network, now.whole, before.whole.mean(1))
+        derived = self.network.table.derived
+        own = (means(now.own) - means(before.own)) * np.isfinite(now.own).mean(0) * np.isfinite(before.own).any(0)
+
+        def effects(change: Matrix) -> Float[np.ndarray, " nodes"]:
+            influence = np.linalg.solve((1 + 1e-9) * np.eye(len(own)) - (slopes + change).T, now.weights)
+            return influence * (own - derived * (change @ moved))
+
+        rng = np.random.default_rng(0)
+        drawn = [effects(errors * rng.normal(size=errors.shape)) for _ in range(_DRAWS if errors.any() else 1)]
+        return EdgeDoubt(
+            own_change=derived * np.sqrt(errors**2 @ moved**2),
+            by_round=derived * np.sqrt(self.error_within**2 @ within**2 + self.error_beyond**2 @ beyond**2).T,
+            effect=np.std(drawn, axis=0),
+        )
+
+
+def extended(network: Network, baseline: Table, now: Table, categories: list[int]) -> Extended:
+    """A slope beyond starts as the edge's own, if that is clear. A maximum or a product goes on as it is."""
+    is_seen = np.isfinite(baseline.y).any(0)
+    recorded = np.where(is_seen, baseline.y, 0)
+    low, high = np.nanquantile(recorded, _BULK, axis=0)
+    low[categories] = np.nanmin(recorded[:, categories], 0)
+    high[categories] = np.nanmax(recorded[:, categories], 0)
+    slopes, error, clear = np.zeros((3, len(low), len(low)))
+    for (source, node), curve in network.edges.items():
+        evidence = network.fits[node].evidence[source]
+        rise = np.diff(curve(np.array([low[source], high[source]]))).item()
+        slopes[node, source] = rise / ((high - low)[source] or np.inf)
+        error[node, source] = abs(slopes[node, source]) / max(evidence, 1e-12) ** 0.5
+        clear[node, source] = evidence > _CLEAR
+    beyond = slopes * clear
+    first = Extended(_with_lines(network, low, high, beyond), low, high, error, error.copy())
+    before, y = (without_gaps(first.network, table, baseline) for table in (baseline, now))
+    excess = first.excess(y)
+    for node, fit in enumerate(first.network.fits):
+        parents = np.flatnonzero(network.adjacency[node])
+        gained = now.y[:, node] - now.z[:, node] - fit.incoming(y)
+        normal = baseline.y[:, node] - baseline.z[:, node] - fit.incoming(before)
+        seen = np.isfinite(gained)
+        if not (fit.adds_up and len(parents) and seen.any() and np.isfinite(normal).any()):
+            continue
+        spread = np.nanvar(baseline.y[:, node] - baseline.z[:, node]) or 1.0
+        noise = max(np.nanvar(normal), 1e-12 * spread)
+        # The less the baseline's edges explain, the less they say of what lies beyond. Nodes share a unit.
+        scale = np.maximum(np.abs(beyond[node, parents]), 1) * min(noise / spread, 1) ** 0.5
+        beyond[node, parents], first.error_beyond[node, parents] = slopes_beyond(
+            excess[parents][:, seen].T, gained[seen] - np.nanmean(normal), beyond[node, parents], scale, noise
+        )
+    return replace(first, network=_with_lines(network, low, high, beyond))
+
+
+def _with_lines(network: Network, low: Slopes, high: Slopes, beyond: Matrix) -> Network:
+    def carried(curve: Curve, source: int, node: int) -> Curve:
+        start = float(low[source])
+        end = float(high[source])
+        within = [
+            term._replace(low=min(max(term.low, start), term.high), high=max(min(term.high, end), term.low))
+            for term in curve.form
+        ]
+        form = (*within, Term("linear", high=start), Term("linear", low=end))
+        return Curve(form, np.append(curve.weights, [beyond[node, source]] * 2))
+
+    fits = [
+        replace(fit, curves={source: carried(curve, source, node) for source, curve in fit.curves.items()})
+        if fit.adds_up
+        else fit
+        for node, fit in enumerate(network.fits)
+    ]
+    return replace(network, fits=fits)
+
+
+def _secants(network: Network, y: Rows, usual: Float[np.ndarray, " sources"]) -> Matrix:
+    """Each edge's slope, between its source's mean in `y` and its `usual` one."""
+    slopes = np.zeros(network.adjacency.shape)
+    moved = y.mean(1) - usual
+    shifted = y.copy()
+    for node, source in np.argwhere(network.adjacency & (moved != 0)):
+        shifted[source] -= moved[source]
+        incoming = network.fits[node].incoming
+        slopes[node, source] = np.mean(incoming(y) - incoming(shifted)) / moved[source]
+        shifted[source] = y[source]
+    return slopes
+
+
+def slopes_beyond(
+    excess: Excess, residual: Column, prior: Slopes, scale: Slopes, noise: float
+) -> tuple[Slopes, Slopes]:
+    """Posterior means and deviations, from priors of the deviation `scale`. No slope changes its sign.
+
+    The `residual` is under the `prior` slopes.
+    """
+    sign, is_free = np.where(prior < 0, -1, 1), np.ones(len(prior), bool)
+    change, error = _posterior(excess, residual, scale, noise)
+    while (turned := sign * (prior + change) * is_free).min() < 0:
+        is_free[turned.argmin()] = False
+        change, _ = _posterior(excess, residual + excess @ (prior * ~is_free), scale * is_free, noise)
+    return (prior + change) * is_free, error
+
+
+def _posterior(excess: Excess, residual: Column, scale: Slopes, noise: float) -> tuple[Slopes, Slopes]:
+    """The own signal may have changed too, by a constant and by round. EM finds how much, starting from all of it."""
+    design, rounds = np.column_stack([excess * scale, np.ones(len(residual))]), len(residual)
+    variance = level = noise + np.mean(residual**2)
+    for _ in range(_STEPS):
+        covariance = np.linalg.inv(design.T @ design / variance + np.diag([*np.ones(len(scale)), 1 / level]))
+        mean = covariance @ design.T @ residual / variance
+        left = residual - design @ mean
+        variance = max(noise, (left @ left + np.sum(design @ covariance * design)) / rounds)
+        level = max(noise, mean[-1] ** 2 + covariance[-1, -1])
+    return mean[:-1] * scale, np.sqrt(np.abs(np.diag(covariance)[:-1])) * scale
