@@ -9,7 +9,8 @@ from ssem_jax.learn.stepwise.export import padded_graph
 from ssem_jax.model import Graph
 from ssem_jax.model.routes import Routes
 
-_MOST_VISITS, _MOST_CELLS = 200_000, 4_000_000
+_MOST_VISITS = 200_000
+_MOST_CELLS = 4_000_000
 
 
 def to_graph(links: Links) -> Graph:
@@ -24,10 +25,13 @@ def to_graph(links: Links) -> Graph:
 def to_routes(system: System, n_nodes: int, n_rounds: int) -> Routes:
     """Of all rounds, or of a random sample where those are too many."""
     visits = system.visits
-    kept = min(
-        n_rounds * _MOST_VISITS // len(visits), _MOST_CELLS // max(n_nodes, 4 * (visits.slot.max() + 1)), n_rounds
-    )
-    rounds = np.sort(np.random.default_rng(0).choice(n_rounds, max(kept, 1), replace=False))
-    at, visits = visits.positions(rounds)[0], visits.take(rounds)
+    order = np.random.default_rng(0).permutation(n_rounds)
+    lengths = np.bincount(visits.round, minlength=n_rounds)[order]
+    # Each round is padded to the longest that is taken, so one that is not taken must not shrink the sample.
+    cells = np.arange(1, n_rounds + 1) * np.maximum(n_nodes, 4 * np.maximum.accumulate(lengths))
+    kept = np.count_nonzero((np.cumsum(lengths) <= _MOST_VISITS) & (cells <= _MOST_CELLS))
+    rounds = np.sort(order[: max(kept, np.argmax(lengths > 0) + 1)])
+    at = visits.positions(rounds)[0]
+    visits = visits.take(rounds)
     columns = {name: getattr(visits, name) for name in ("round", "node", "to", "after", "start", "awaited", "weight")}
     return Routes.of(n_nodes, z=system.own[at], outside=system.outside[at], rounds=len(rounds), **columns)

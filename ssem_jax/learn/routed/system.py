@@ -2,37 +2,39 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ssem_jax.learn.routed.steps import Dependencies, Steps
 from ssem_jax.learn.stepwise.curves import Curve
 from ssem_jax.visits import Amount, Visits
 
 
+_MOST_CELLS = 1_000_000  # visits times sets in one solve
+_WIDELY = 1 / 3  # of the visits: a set whose rounds hold more is solved on them all
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Visits in the order that solves them: the first of every round together, then the second, and so on."""
+    """Visits in the order that solves them: together, all those whose inputs are known."""
 
     visits: Visits
 
-    @cached_property
-    def _steps(self) -> list[tuple[np.ndarray, ...]]:
-        visits = self.visits
-        order = np.argsort(visits.slot, kind="stable")
-        slots = np.split(order, np.cumsum(np.bincount(visits.slot))[:-1])
-        return [(at, visits.to[at], visits.after[at], visits.start[at], visits.awaited[at]) for at in slots]
-
-    def solve(self, drive: Amount, slope: Amount, bends: Curve) -> Amount:
+    def solve(
+        self, drive: Float[np.ndarray, "*batch visits"], slope: Amount, bends: Curve
+    ) -> Float[np.ndarray, "*batch visits"]:
         """Each visit passes on `slope * y + bends(y)`."""
-        # The last entries are for the index -1.
-        inputs, ended = np.append(np.where(self.visits.has_input, -np.inf, 0), 0), np.zeros(len(drive) + 1)
-        y = np.empty(len(drive))
-        for at, to, after, start, awaited in self._steps:
-            y[at] = now = drive[at] + inputs[at]
-            ends = ended[after] + start + awaited * (slope[at] * now + bends(now))
-            inputs[to] = ended[at] = np.maximum(inputs[to], ends)
-        return y
+        return (self._curved if bends.form else self._straight).solve(drive, slope, bends)
+
+    @cached_property
+    def _straight(self) -> Steps:
+        return Steps(Dependencies.of(self.visits, is_straight=True), np.arange(len(self.visits)))
+
+    @cached_property
+    def _curved(self) -> Steps:
+        return Steps(Dependencies.of(self.visits, is_straight=False), np.arange(len(self.visits)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class System:
     def visits(self) -> Visits:
         return self.schedule.visits
 
-    def respond(self, drive: Amount) -> Amount:
+    def respond(self, drive: Float[np.ndarray, "*batch visits"]) -> Float[np.ndarray, "*batch visits"]:
         return self.schedule.solve(self.outside + drive, self.slope, self.bends)
 
     def passed_on(self, y: Amount) -> Amount:
@@ -57,30 +59,81 @@ class System:
 
 
 class Interventions:
-    """Sets of nodes, each to be changed by itself. Only the rounds that pass one of a set's nodes are solved again."""
+    """Sets of nodes, each to be changed by itself. Only the rounds that pass one of a set's nodes can change.
+
+    Those rounds' visits are a set's copies. Sets with few are solved on their copies alone, end to end. The others are
+    solved side by side on all visits, so that nothing is stored for them.
+    """
 
     def __init__(self, visits: Visits, sets: Bool[np.ndarray, "sets nodes"]) -> None:
-        rounds = [np.unique(visits.round[nodes[visits.node]]) for nodes in sets]
-        self.size, self.round = len(sets), np.concatenate(rounds)
-        self.set = np.repeat(np.arange(len(sets)), list(map(len, rounds)))
-        self.at, self.pick = visits.positions(self.round)
-        self.schedule = Schedule(visits.take(self.round))
-        self.is_changed = sets[self.set[self.pick], self.schedule.visits.node]
+        lengths = np.bincount(visits.round)
+        self._visits = visits
+        self._sets = sets
+        self._passes = np.zeros((len(sets), len(lengths)), bool)
+        for passes, nodes in zip(self._passes, sets, strict=True):
+            passes[visits.round[nodes[visits.node]]] = True
+        self.size = len(sets)
+        self.set, self.round = np.nonzero(self._passes)
+        self._lengths = lengths[self.round]
+        copies = np.bincount(self.set, self._lengths, self.size).astype(int)
+        self._slices = [slice(*edges) for edges in pairwise([0, *np.cumsum(copies).tolist()])]
+        is_wide = copies > _WIDELY * len(visits)
+        self._wide = _batches(np.flatnonzero(is_wide), len(visits))
+        self._narrow = _batches(np.flatnonzero(~is_wide), copies[~is_wide])
+        self._steps: dict[bool, list[Steps]] = {}
+
+    @cached_property
+    def at(self) -> Int[np.ndarray, " copies"]:
+        """The visit of each copy, by set and then by round."""
+        return np.concatenate([np.flatnonzero(passes[self._visits.round]).astype(np.int32) for passes in self._passes])
 
     def changes(self, system: System, drive: Amount, changed: Amount) -> Float[np.ndarray, " copies"]:
         """Of `y` at the visits `self.at`, when a set's nodes get `changed` in place of `drive`."""
-        moved = system.outside[self.at] + np.where(self.is_changed, changed[self.at], drive[self.at])
-        return self.schedule.solve(moved, system.slope[self.at], system.bends) - system.respond(drive)[self.at]
+        node = self._visits.node
+        before = system.respond(drive)
+        changes = np.empty(len(self.at))
+        for batch in self._wide:
+            after = system.respond(np.where(self._sets[batch].take(node, 1), changed, drive))
+            for each, y in zip(batch, after, strict=True):
+                own = self._slices[each]
+                changes[own] = (y - before).take(self.at[own])
+
+        drive = system.outside + drive
+        changed = system.outside + changed
+        for batch, steps in zip(self._narrow, self._narrow_steps(is_straight=not system.bends.form), strict=True):
+            ats = [self.at[self._slices[each]].astype(np.intp) for each in batch]
+            moved = [
+                np.where(self._sets[each][node[at]], changed[at], drive[at])
+                for each, at in zip(batch, ats, strict=True)
+            ]
+            after = steps.solve(np.concatenate(moved), system.slope, system.bends)
+            for each, at, y in zip(batch, ats, np.split(after, np.cumsum(list(map(len, ats)))), strict=False):
+                changes[self._slices[each]] = y - before[at]
+        return changes
 
     def by_round(
         self, changes: Float[np.ndarray, " copies"], weights: Float[np.ndarray, " nodes"]
     ) -> Float[np.ndarray, " picks"]:
         """Of the payoff, for each pair of `self.set` and `self.round`."""
-        copies = self.schedule.visits
-        return np.bincount(self.pick, weights[copies.node] * copies.weight * changes, len(self.round))
+        worth = (weights[self._visits.node] * self._visits.weight)[self.at]
+        worth *= changes
+        return np.add.reduceat(worth, np.cumsum(self._lengths) - self._lengths)
 
     def means(
         self, by_round: Float[np.ndarray, " picks"], counts: Int[np.ndarray, " rounds"]
     ) -> Float[np.ndarray, " sets"]:
         """Over all rounds, each taken so many times."""
         return np.bincount(self.set, by_round * counts[self.round], self.size) / counts.sum()
+
+    def _narrow_steps(self, *, is_straight: bool) -> list[Steps]:
+        if self._narrow and is_straight not in self._steps:
+            dependencies = Dependencies.of(self._visits, is_straight=is_straight)
+            copies = (np.concatenate([self.at[self._slices[each]] for each in batch]) for batch in self._narrow)
+            self._steps[is_straight] = [Steps(dependencies, at) for at in copies]
+        return self._steps.get(is_straight, [])
+
+
+def _batches(sets: Int[np.ndarray, " sets"], cells: Int[np.ndarray, " sets"] | int) -> list[Int[np.ndarray, " batch"]]:
+    """So many sets at a time as bound the memory of a solve."""
+    batch = np.cumsum(np.broadcast_to(cells, len(sets))) // _MOST_CELLS
+    return [sets[batch == each] for each in np.unique(batch)]
