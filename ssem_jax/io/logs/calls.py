@@ -51,6 +51,9 @@ def calls_of(root: Span, kept: frozenset[str] | None) -> list[Call]:
         if is_done:
             call.weight = float(not open_calls[node])  # a call back into a service lies within the outer one
             found.append(call)
+        elif not call.entry.children and not call.entry.peer:  # most calls, which have nothing to schedule
+            call.z = call.y
+            stack.append((call, True))
         else:
             callees = sorted(_callees(call.entry, kept), key=lambda callee: (callee.end, callee.begin))
             _schedule(call, callees)
@@ -65,7 +68,8 @@ def _callees(entry: Span, kept: frozenset[str] | None) -> Iterator[Call]:
 
     def call(callee: Span, begin: int, end: int, *, waits: bool, failed: bool = False) -> Call:
         y = max(end - begin, callee.end - callee.start)
-        begin, end = (min(max(time, entry.start), entry.end) - entry.start for time in (begin, end))
+        begin = min(max(begin, entry.start), entry.end) - entry.start
+        end = min(max(end, entry.start), entry.end) - entry.start
         return Call(callee, y, failed or callee.failed, begin, end if waits else begin)
 
     inside = [(entry, True)]

@@ -1,6 +1,7 @@
 """OpenTelemetry's and Jaeger's JSON exports, as a frame with a row for each span."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -19,6 +20,7 @@ _COLUMNS = (
     "peer_service",
     "otel.status_code",
 )
+_BATCH_ROWS = 20_000
 _Row = tuple[str | None, ...]
 
 
@@ -43,7 +45,7 @@ class _OtelSpan(_Camel):
 
 
 class _Scope(_Camel):
-    spans: list[_OtelSpan] | None = None
+    spans: list[msgspec.Raw] | None = None  # decoded one at a time, since all at once take several times the file
 
 
 class _Resource(_Camel):
@@ -82,21 +84,28 @@ class _Export(_Camel):
     batches: list[_Batch] | None = None  # as Grafana Tempo names them
     result: "_Export | None" = None  # Jaeger's API v3
     data: "list[_Export] | None" = None
-    spans: list[_JaegerSpan] | None = None
+    spans: list[msgspec.Raw] | None = None
     processes: dict[str, _Process] | None = None
 
 
-def read_spans(name: str, text: str) -> pl.DataFrame:
-    """`text` is one export, a list of them, or one on each line."""
+_OTEL_SPAN = msgspec.json.Decoder(_OtelSpan, strict=False)
+_JAEGER_SPAN = msgspec.json.Decoder(_JaegerSpan, strict=False)
+
+
+def read_spans(name: str, content: bytes) -> pl.DataFrame:
+    """`content` is one export, a list of them, or one on each line."""
+    frames = []
     try:
-        found = msgspec.json.Decoder(_Export | list[_Export], strict=False).decode_lines(text)
+        found = msgspec.json.Decoder(_Export | list[_Export], strict=False).decode_lines(content)
+        exports = (export for each in found for export in (each if isinstance(each, list) else [each]))
+        rows = (row for export in exports for row in _rows(export))
+        while batch := list(islice(rows, _BATCH_ROWS)):
+            frames.append(pl.DataFrame(batch, schema=dict.fromkeys(_COLUMNS, pl.String), orient="row"))
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{name}: not a whole OpenTelemetry or Jaeger export ({error}); export it again") from None
-    exports = [export for each in found for export in (each if isinstance(each, list) else [each])]
-    rows = [row for export in exports for row in _rows(export)]
-    if not rows:
+    if not frames:
         raise InputError(f"{name}: no OpenTelemetry or Jaeger spans in this JSON; save any other log as CSV")
-    return pl.DataFrame(rows, schema=dict.fromkeys(_COLUMNS, pl.String), orient="row")
+    return pl.concat(frames)
 
 
 def _rows(export: _Export) -> Iterator[_Row]:
@@ -105,13 +114,13 @@ def _rows(export: _Export) -> Iterator[_Row]:
     for batch in export.resource_spans or export.batches or ():
         service = _attribute(batch.resource and batch.resource.attributes, "service.name") or "unknown_service"
         for scope in batch.scope_spans or batch.instrumentation_library_spans or ():
-            for span in scope.spans or ():
+            for span in map(_OTEL_SPAN.decode, scope.spans or ()):
                 times = str(span.start_time_unix_nano), str(span.end_time_unix_nano)
                 peer = _attribute(span.attributes, "peer.service")
                 code = span.status.get("code") if isinstance(span.status, dict) else span.status
                 status = None if code is None else str(code)
                 yield span.trace_id, span.span_id, span.parent_span_id, service, *times, str(span.kind), peer, status
-    for each in export.spans or ():
+    for each in map(_JAEGER_SPAN.decode, export.spans or ()):
         yield _jaeger_row(each, each.process or (export.processes or {}).get(each.process_id))
 
 

@@ -103,16 +103,16 @@ def _usable(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
 
 def _traces(rows: pl.DataFrame, findings: Findings) -> dict[str, Span]:
     """Each trace's root, in order of time."""
-    keys = rows.select("trace", "span").rows()
-    values = rows.select("node", "start", "end", "kind", "peer", "failed").rows()
-    spans = dict(zip(keys, (Span(*row) for row in values), strict=True))
+    # Ids are matched in the frame: as Python's strings, they would take more memory than all else.
+    ids = rows.select("trace", parent="span").with_row_index("above")
+    parents = rows.select("trace", "parent").join(ids, on=["trace", "parent"], how="left", maintain_order="left")
+    spans = [Span(*row) for row in rows.select("node", "start", "end", "kind", "peer", "failed").iter_rows()]
     tops: dict[str, list[tuple[bool, Span]]] = {}
-    for ((trace, _), span), parent, is_root in zip(spans.items(), rows["parent"], rows["is_root"], strict=True):
-        above = spans.get((trace, parent), span)
-        if above is span:
+    for span, above, trace, is_root in zip(spans, parents["above"], rows["trace"], rows["is_root"], strict=True):
+        if above is None or spans[above] is span:
             tops.setdefault(trace, []).append((is_root, span))
         else:
-            above.children.append(span)
+            spans[above].children.append(span)
     best = {trace: max(found, key=lambda top: (top[0], top[1].end - top[1].start)) for trace, found in tops.items()}
     # Where the first caller writes no spans, no trace has a root, and none is any the worse for it.
     needs_root = 2 * sum(is_root for is_root, _ in best.values()) > len(best)

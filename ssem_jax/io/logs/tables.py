@@ -180,8 +180,8 @@ def _open_file(path: Path, options: Options, is_known: Callable[[str], bool]) ->
 
 def _open_text(path: Path, options: Options, is_known: Callable[[str], bool]) -> Table:
     encoding, height = text_files.survey(path, options.encoding)
-    if (text := text_files.json_text(path, encoding)) is not None:
-        return _open_frame(str(path), read_spans(str(path), text))
+    if (content := text_files.json_bytes(path, encoding)) is not None:
+        return _open_frame(str(path), read_spans(str(path), content))
     is_aligned = is_spaced(text_files.first_rows(path, encoding, " ", ROWS_SEARCHED))
     headers = {}
     for separator in " " if is_aligned else _SEPARATORS:

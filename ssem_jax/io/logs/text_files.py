@@ -52,11 +52,17 @@ def _open_text(path: Path, encoding: str) -> IO[str]:
     return io.TextIOWrapper(_open_bytes(path), encoding=encoding)
 
 
-def json_text(path: Path, encoding: str) -> str | None:
-    """All of the file, if it is JSON."""
+def json_bytes(path: Path, encoding: str) -> bytes | None:
+    """All of the file as UTF-8, if it is JSON."""
     with _open_text(path, encoding) as file:
         start = file.read(1000)
-        return start + file.read() if _JSON.match(start) else None
+        if not _JSON.match(start):
+            return None
+        content = io.BytesIO(start.encode())  # filled a block at a time, so that the file is never held twice
+        content.seek(0, io.SEEK_END)
+        while text := file.read(BLOCK_SIZE):
+            content.write(text.encode())
+        return content.getvalue()
 
 
 def first_rows(path: Path, encoding: str, separator: str, count: int) -> list[list[str]]:
