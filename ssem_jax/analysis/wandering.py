@@ -91,7 +91,7 @@ def _prior(rounds: Int[np.ndarray, " series"]) -> PerModel:
     """Half is on white noise. Any series could hide a drift that is slow enough, so only a strong one may be slow."""
     shown = _SLOW * (1 - _variance_of_mean(rounds, 1.0))
     odds = shown / np.maximum(1 - _SLOW, 1e-9)
-    is_possible = np.minimum(odds * rounds, np.maximum(rounds / 3, _LONG_MEMORY)) >= _MEMORY
+    is_possible = np.minimum(odds * rounds / 2, np.maximum(rounds / 3, _LONG_MEMORY)) >= _MEMORY
     return np.vstack([is_possible.sum(0) + 1, is_possible[1:]])
 
 

@@ -85,12 +85,15 @@ def law_aspects(
     deviation = values.baseline.std()
     # An edge's error is the same in every round, so it does not average out, and three of it are allowed for.
     kept = deviation / np.hypot(deviation, 3 * doubts) if deviation else 1.0
-    values = Both(values.baseline, centre + kept * (values.now - centre))
-    relative = tamed(values, scale)
-    yield Aspect(node, "width", Series(*values, is_spread=True), max(rise(Both(*map(np.abs, relative))), 0))
-    yield Aspect(
-        node, "steps", Series(_steps(values.baseline), _steps(values.now)), rise(Both(*map(_steps, relative))) / 2**0.5
-    )
+    least = Both(values.baseline, centre + kept * (values.now - centre))
+    widening = rise(Both(*map(np.abs, tamed(least, scale))))
+    yield Aspect(node, "width", Series(*least, is_spread=True), max(widening, 0))
+    # Steps may also shrink, so the doubt is spent only on explaining a rise.
+    steps = Both(*map(_steps, values))
+    if rise(steps) > 0:
+        steps = Both(steps.baseline, _steps(least.now))
+        steps = steps if rise(steps) > 0 else Both(steps.baseline, steps.baseline)
+    yield Aspect(node, "steps", Series(steps.baseline, steps.now), rise(Both(*(np.arcsinh(part / scale / 2**0.5) for part in steps))))
 
 
 def _steps(values: Column) -> Column:

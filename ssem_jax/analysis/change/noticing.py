@@ -67,7 +67,7 @@ class Notice:
         shift = abs(values.now.mean() - values.baseline.mean())
         widening = abs(values.now.std() - values.baseline.std())
         is_level = self.strongest("level", "wires")[node] > min(CLEAR, self.strongest(*LAW)[node] - 1)
-        is_level &= shift > min(widening / 2, 4 * values.now.std() / np.sqrt(len(values.now)))
+        is_level &= shift > widening / 3
         is_spread = self.strongest("steps")[node] > CLEAR and widening > shift / 2
         return ["level"] * bool(is_level) + ["spread"] * bool(is_spread or not is_level)
 

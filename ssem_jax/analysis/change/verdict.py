@@ -46,7 +46,7 @@ def _headline(summary: Json) -> str:
     named = quoted(places[0]) + f", then {listing(places[1:])}" * (len(places) > 1)
     if not summary["nodes"][chosen[0]]["changed"]:
         return f"Something changed, but the log cannot tell where. The likeliest place is {named}."
-    if chosen[0] in summary["without_effect"]:
+    if chosen[0] in summary["without_effect"] and "reporting" not in summary["nodes"][chosen[0]]["kinds"]:
         return f"The clearest change is at {named}, with no effect to be seen on the {words.target}."
     return f"The clearest change is at {named}."
 
@@ -178,9 +178,17 @@ def _trust(summary: Json, codes: set[str]) -> tuple[str, str]:
         return "low", "The loop changed beyond chance, but the log cannot tell its nodes apart."
     if not first["changed"]:
         return "low", f"Something changed, but the change at {quoted(name)} alone could be chance."
+    if {"level", "mix"} & set(first["kinds"]) and name not in summary["without_effect"] and _is_unproven(summary, first):
+        return "low", f"{quoted(name)} changed beyond chance, but the log cannot tell whether that moved the target."
     rivals = [other for other in others if nodes[other].get("service", other) != first.get("service", name)]
     if rivals and _CLEAR_LEAD * nodes[rivals[0]]["score"] > first["score"]:
         return "medium", f"The change is beyond chance, but {quoted(rivals[0])} is close behind."
     if codes - {"not_compared"}:
         return "medium", "The change is beyond chance and stands out, but see the warnings."
     return "high", "The change is beyond chance, and stands out from all others."
+
+
+def _is_unproven(summary: Json, node: Json) -> bool:
+    """The target moved, but the node's share of that could be none."""
+    low = node["share"]["low"]
+    return summary["ranked_by"] == "target" and summary["payoff"]["moved"] and low is not None and low <= 0

@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 from ssem_jax.analysis.fits.graph_rounds import GraphRounds, Rows, without_gaps
 from ssem_jax.analysis.fits.protocol import EdgeDoubt
+from ssem_jax.analysis.wandering import Wandering
 from ssem_jax.learn.stepwise.curves import Curve, Term
+from ssem_jax.learn.stepwise.known import Pairs
 from ssem_jax.learn.stepwise.network import Network
 from ssem_jax.learn.stepwise.table import Column, Table, means
 
@@ -16,7 +18,7 @@ Slopes = Float[np.ndarray, " parents"]
 Matrix = Float[np.ndarray, "nodes sources"]
 
 _BULK = (0.02, 0.98)
-_CLEAR = 9.0  # the Wald statistic of three standard errors
+_CLEAR = 3.0  # standard errors
 _STEPS = 20
 _DRAWS = 100
 
@@ -28,6 +30,7 @@ class Extended:
     network: Network
     low: Float[np.ndarray, " sources"]
     high: Float[np.ndarray, " sources"]
+    is_clear: Pairs  # the baseline itself shows the edge
     error_within: Matrix  # of the slopes
     error_beyond: Matrix
 
@@ -41,7 +44,7 @@ class Extended:
         moved = within.mean(1) + beyond.mean(1)
         outside = np.clip(np.divide(beyond.mean(1), moved, out=np.zeros_like(moved), where=moved != 0), 0, 1)
         errors = np.hypot((1 - outside) * self.error_within, outside * self.error_beyond)
-        slopes = _secants(self.network, now.whole, before.whole.mean(1))
+        slopes = _secants(self.network, now.whole, before.whole)
         derived = self.network.table.derived
         own = (means(now.own) - means(before.own)) * np.isfinite(now.own).mean(0) * np.isfinite(before.own).any(0)
 
@@ -49,12 +52,20 @@ class Extended:
             influence = np.linalg.solve((1 + 1e-9) * np.eye(len(own)) - (slopes + change).T, now.weights)
             return influence * (own - derived * (change @ moved))
 
-        rng = np.random.default_rng(0)
-        drawn = [effects(errors * rng.normal(size=errors.shape)) for _ in range(_DRAWS if errors.any() else 1)]
+        def error_of_effects(errors: Matrix) -> Float[np.ndarray, " nodes"]:
+            rng = np.random.default_rng(0)
+            draws = (errors * rng.normal(size=errors.shape) for _ in range(_DRAWS if errors.any() else 1))
+            return np.std(list(map(effects, draws)), axis=0)
+
+        by_round = self.error_within**2 @ within**2 + self.error_beyond**2 @ beyond**2
+        # In a parent's gaps, what arose there passes for its child's own. The baseline allows for its own share of gaps.
+        new_gaps = np.maximum(np.isnan(now.y).mean(0) - np.isnan(before.y).mean(0), 0)
+        unseen = (slopes * new_gaps) ** 2 @ means((before.y - means(before.y)) ** 2)
         return EdgeDoubt(
-            own_change=derived * np.sqrt(errors**2 @ moved**2),
-            by_round=derived * np.sqrt(self.error_within**2 @ within**2 + self.error_beyond**2 @ beyond**2).T,
-            effect=np.std(drawn, axis=0),
+            own_change=derived * np.sqrt(errors**2 @ moved**2 + unseen),
+            by_round=derived * np.sqrt(by_round.T + unseen),
+            effect=error_of_effects(errors),
+            along_clear_edges=error_of_effects(errors * self.is_clear),
         )
 
 
@@ -65,15 +76,16 @@ def extended(network: Network, baseline: Table, now: Table, categories: list[int
     low, high = np.nanquantile(recorded, _BULK, axis=0)
     low[categories] = np.nanmin(recorded[:, categories], 0)
     high[categories] = np.nanmax(recorded[:, categories], 0)
-    slopes, error, clear = np.zeros((3, len(low), len(low)))
+    slopes, error = np.zeros((2, len(low), len(low)))
+    persistence = _persistence(network)
     for (source, node), curve in network.edges.items():
-        evidence = network.fits[node].evidence[source]
+        evidence = network.fits[node].evidence[source] / persistence[node, source]
         rise = np.diff(curve(np.array([low[source], high[source]]))).item()
         slopes[node, source] = rise / ((high - low)[source] or np.inf)
         error[node, source] = abs(slopes[node, source]) / max(evidence, 1e-12) ** 0.5
-        clear[node, source] = evidence > _CLEAR
-    beyond = slopes * clear
-    first = Extended(_with_lines(network, low, high, beyond), low, high, error, error.copy())
+    is_clear = np.abs(slopes) > _CLEAR * error
+    beyond = slopes * is_clear
+    first = Extended(_with_lines(network, low, high, beyond), low, high, is_clear, error, error.copy())
     before, y = (without_gaps(first.network, table, baseline) for table in (baseline, now))
     excess = first.excess(y)
     for node, fit in enumerate(first.network.fits):
@@ -87,10 +99,21 @@ def extended(network: Network, baseline: Table, now: Table, categories: list[int
         noise = max(np.nanvar(normal), 1e-12 * spread)
         # The less the baseline's edges explain, the less they say of what lies beyond. Nodes share a unit.
         scale = np.maximum(np.abs(beyond[node, parents]), 1) * min(noise / spread, 1) ** 0.5
+        worth = max(1 / persistence[node, parents].max(), 1 / seen.sum())
         beyond[node, parents], first.error_beyond[node, parents] = slopes_beyond(
-            excess[parents][:, seen].T, gained[seen] - np.nanmean(normal), beyond[node, parents], scale, noise
+            excess[parents][:, seen].T, gained[seen] - np.nanmean(normal), beyond[node, parents], scale, noise, worth
         )
     return replace(first, network=_with_lines(network, low, high, beyond))
+
+
+def _persistence(network: Network) -> Matrix:
+    """How many rounds say as much about each edge's slope as one independent round would."""
+    persistence = np.ones(network.adjacency.shape)
+    centred = network.table.y - means(network.table.y)
+    products = [centred[:, source] * network.fits[node].residual for node, source in np.argwhere(network.adjacency)]
+    if products:
+        persistence[network.adjacency] = Wandering.of([each[np.isfinite(each)] for each in products]).persistence
+    return persistence
 
 
 def _with_lines(network: Network, low: Slopes, high: Slopes, beyond: Matrix) -> Network:
@@ -113,41 +136,44 @@ def _with_lines(network: Network, low: Slopes, high: Slopes, beyond: Matrix) -> 
     return replace(network, fits=fits)
 
 
-def _secants(network: Network, y: Rows, usual: Float[np.ndarray, " sources"]) -> Matrix:
-    """Each edge's slope, between its source's mean in `y` and its `usual` one."""
+def _secants(network: Network, y: Rows, usual: Rows) -> Matrix:
+    """Each edge's slope, from its source's values in `y` back by as much as they moved, and by a deviation at least."""
     slopes = np.zeros(network.adjacency.shape)
-    moved = y.mean(1) - usual
+    moved = y.mean(1) - usual.mean(1)
+    steps = np.copysign(np.maximum(np.abs(moved), usual.std(1)), moved)
     shifted = y.copy()
-    for node, source in np.argwhere(network.adjacency & (moved != 0)):
-        shifted[source] -= moved[source]
+    for node, source in np.argwhere(network.adjacency & (steps != 0)):
+        shifted[source] -= steps[source]
         incoming = network.fits[node].incoming
-        slopes[node, source] = np.mean(incoming(y) - incoming(shifted)) / moved[source]
+        slopes[node, source] = np.mean(incoming(y) - incoming(shifted)) / steps[source]
         shifted[source] = y[source]
     return slopes
 
 
 def slopes_beyond(
-    excess: Excess, residual: Column, prior: Slopes, scale: Slopes, noise: float
+    excess: Excess, residual: Column, prior: Slopes, scale: Slopes, noise: float, worth: float
 ) -> tuple[Slopes, Slopes]:
     """Posterior means and deviations, from priors of the deviation `scale`. No slope changes its sign.
 
-    The `residual` is under the `prior` slopes.
+    The `residual` is under the `prior` slopes, and each of its rounds is `worth` so much of an independent one.
     """
-    sign, is_free = np.where(prior < 0, -1, 1), np.ones(len(prior), bool)
-    change, error = _posterior(excess, residual, scale, noise)
+    sign = np.where(prior < 0, -1, 1)
+    is_free = np.ones(len(prior), bool)
+    change, error = _posterior(excess, residual, scale, noise, worth)
     while (turned := sign * (prior + change) * is_free).min() < 0:
         is_free[turned.argmin()] = False
-        change, _ = _posterior(excess, residual + excess @ (prior * ~is_free), scale * is_free, noise)
+        change, _ = _posterior(excess, residual + excess @ (prior * ~is_free), scale * is_free, noise, worth)
     return (prior + change) * is_free, error
 
 
-def _posterior(excess: Excess, residual: Column, scale: Slopes, noise: float) -> tuple[Slopes, Slopes]:
+def _posterior(excess: Excess, residual: Column, scale: Slopes, noise: float, worth: float) -> tuple[Slopes, Slopes]:
     """The own signal may have changed too, by a constant and by round. EM finds how much, starting from all of it."""
-    design, rounds = np.column_stack([excess * scale, np.ones(len(residual))]), len(residual)
+    rounds = len(residual)
+    design = np.column_stack([excess * scale, np.ones(rounds)])
     variance = level = noise + np.mean(residual**2)
     for _ in range(_STEPS):
-        covariance = np.linalg.inv(design.T @ design / variance + np.diag([*np.ones(len(scale)), 1 / level]))
-        mean = covariance @ design.T @ residual / variance
+        covariance = np.linalg.inv(worth * design.T @ design / variance + np.diag([*np.ones(len(scale)), 1 / level]))
+        mean = worth * covariance @ design.T @ residual / variance
         left = residual - design @ mean
         variance = max(noise, (left @ left + np.sum(design @ covariance * design)) / rounds)
         level = max(noise, mean[-1] ** 2 + covariance[-1, -1])

@@ -90,7 +90,7 @@ class GraphRounds:
     def _lowered(self, lowered: Rows, nodes: list[int] | None = None) -> Rows:
         """`y` when these nodes, or else all, lose so much. Only what they reach is solved again."""
         nodes = nodes or np.flatnonzero(lowered.any(1)).tolist()
-        reached = self._order[self._reaches[np.ix_(self._order, nodes)].any(1)]
+        reached = self._order[self._reaches[:, nodes].sum(1)[self._order] > 0]
         y = self.whole.copy()
         for _ in range(_MOST_SWEEPS if self._is_in_loop[reached].any() else 1):
             before = y[reached]

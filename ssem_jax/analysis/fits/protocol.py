@@ -66,7 +66,8 @@ class EdgeDoubt(NamedTuple):
 
     own_change: PerNode  # the standard error of the change in each own signal's mean
     by_round: Grid  # that of each of its values in the later log
-    effect: PerNode  # and that of each node's effect
+    effect: PerNode  # that of each node's effect
+    along_clear_edges: PerNode  # and the part of it from edges that the baseline itself shows
 
 
 class Fit(Protocol):

@@ -73,7 +73,7 @@ class RouteFit:
         links = None if self.regression is None else self.rounds.links
         now = _explained(self.study, _schedule(log, positions), positions, links)
         nodes = len(log.nodes)
-        return self.rounds, now, EdgeDoubt(np.zeros(nodes), np.zeros(now.y.shape), np.zeros(nodes))
+        return self.rounds, now, EdgeDoubt(np.zeros(nodes), np.zeros(now.y.shape), *np.zeros((2, nodes)))
 
     def effects(self, sets: Sets) -> Float[np.ndarray, " sets"]:
         key = sets.tobytes()
