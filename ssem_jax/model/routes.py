@@ -153,16 +153,20 @@ def follow(graph: Graph, route: Route, drive: Float[Array, "nodes *batch"], z: F
         pair = jnp.where(route.to < 0, -1, route.node * nodes + route.node[route.to])
         first = jnp.searchsorted(pairs, pair)
 
-        def visit(carry: tuple[Array, Array], slot: Array) -> tuple[tuple[Array, Array], Array]:
-            # Each has a last row for the index -1.
-            inputs, ended = carry
-            y = own[slot] + jnp.where(inputs[slot] == -jnp.inf, 0, inputs[slot])
-            lasts = route.awaited[slot] * passed_on(y, pair[slot], first[slot])
-            latest = jnp.maximum(inputs[route.to[slot]], ended[route.after[slot]] + route.start[slot] + lasts)
-            return (inputs.at[route.to[slot]].set(latest), ended.at[slot].set(latest)), y
+        def y_at(inputs: Array, own: Array) -> Array:
+            return own + jnp.where(inputs == -jnp.inf, 0, inputs)
 
+        def visit(times: Array, slot: Array) -> tuple[Array, None]:
+            # One array with one update, which XLA makes in place. With two it copies one at every visit.
+            inputs, so_far, after = times[jnp.array([0, 0, 1]), jnp.stack([slot, route.to[slot], route.after[slot]])]
+            lasts = route.awaited[slot] * passed_on(y_at(inputs, own[slot]), pair[slot], first[slot])
+            latest = jnp.maximum(so_far, after + route.start[slot] + lasts)
+            return times.at[jnp.arange(2), jnp.stack([route.to[slot], slot])].set(latest), None
+
+        # When each visit's inputs end, and when it and those before it do. The last row is for the index -1.
         blank = jnp.zeros((size + 1, *own.shape[1:]), own.dtype)
-        y = scan(visit, (blank - jnp.inf, blank), jnp.arange(size))[1]
+        times = scan(visit, jnp.stack([blank - jnp.inf, blank]), jnp.arange(size))[0]
+        y = y_at(times[0, :-1], own)
         return jnp.zeros((nodes, *y.shape[1:]), y.dtype).at[route.node].add(route.weight[column] * y)
 
     drive, z = jnp.broadcast_arrays(drive, z)

@@ -61,6 +61,7 @@ class Steps:
         self._visits = dependencies.visits
         self._follows = dependencies.follows[self._source]
         self._slices = [slice(*edges) for edges in pairwise([0, *np.cumsum(np.bincount(step)).tolist()])]
+        self._has_chains = (np.bincount(step, dependencies.follows[at]) > 0).tolist()
 
         def placed(other: Index) -> Int[np.ndarray, " copies"]:
             other = other[self._source]
@@ -82,12 +83,14 @@ class Steps:
         ended = np.empty((*y.shape[:-1], y.shape[-1] + 2))
         ended[..., _AT_ONCE] = 0
         ended[..., _NEVER] = -np.inf
-        for at in self._slices:
+        for at, has_chains in zip(self._slices, self._has_chains, strict=True):
             now = y[..., at]
             now += ended.take(self._last_input[at], -1)
-            if self._follows[at].any():
+            if has_chains:
                 now[...] = _along_chains(now, self._follows[at], start[at], share[at])
-            ends = ended.take(self._after[at], -1) + start[at] + share[at] * now
+            ends = ended.take(self._after[at], -1)
+            ends += start[at]
+            ends += share[at] * now
             if bends.form:
                 ends += awaited[at] * bends(now)
             np.maximum(ended.take(self._earlier[at], -1), ends, out=ended[..., at])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,7 +11,6 @@ from jaxtyping import Bool, Float, Int
 from ssem_jax.learn.routed.steps import Dependencies, Steps
 from ssem_jax.learn.stepwise.curves import Curve
 from ssem_jax.visits import Amount, Visits
-
 
 _MOST_CELLS = 1_000_000  # visits times sets in one solve
 _WIDELY = 1 / 3  # of the visits: a set whose rounds hold more is solved on them all
@@ -58,11 +58,19 @@ class System:
         return self.visits.awaited * (self.slope * y + self.bends(y))
 
 
+class _Copies(NamedTuple):
+    """Those of several sets, to be solved together."""
+
+    places: Int[np.ndarray, " copies"]
+    is_changed: Bool[np.ndarray, " copies"]
+    steps: Steps
+
+
 class Interventions:
     """Sets of nodes, each to be changed by itself. Only the rounds that pass one of a set's nodes can change.
 
-    Those rounds' visits are a set's copies. Sets with few are solved on their copies alone, end to end. The others are
-    solved side by side on all visits, so that nothing is stored for them.
+    Those rounds' visits are a set's copies. They are solved end to end. Where that takes too much memory, the sets
+    with most copies are solved side by side on all visits, so that nothing is stored for them.
     """
 
     def __init__(self, visits: Visits, sets: Bool[np.ndarray, "sets nodes"]) -> None:
@@ -77,10 +85,10 @@ class Interventions:
         self._lengths = lengths[self.round]
         copies = np.bincount(self.set, self._lengths, self.size).astype(int)
         self._slices = [slice(*edges) for edges in pairwise([0, *np.cumsum(copies).tolist()])]
-        is_wide = copies > _WIDELY * len(visits)
+        is_wide = (copies > _WIDELY * len(visits)) & (copies.sum() > _MOST_CELLS)
         self._wide = _batches(np.flatnonzero(is_wide), len(visits))
         self._narrow = _batches(np.flatnonzero(~is_wide), copies[~is_wide])
-        self._steps: dict[bool, list[Steps]] = {}
+        self._steps: dict[bool, list[_Copies]] = {}
 
     @cached_property
     def at(self) -> Int[np.ndarray, " copies"]:
@@ -100,15 +108,10 @@ class Interventions:
 
         drive = system.outside + drive
         changed = system.outside + changed
-        for batch, steps in zip(self._narrow, self._narrow_steps(is_straight=not system.bends.form), strict=True):
-            ats = [self.at[self._slices[each]].astype(np.intp) for each in batch]
-            moved = [
-                np.where(self._sets[each][node[at]], changed[at], drive[at])
-                for each, at in zip(batch, ats, strict=True)
-            ]
-            after = steps.solve(np.concatenate(moved), system.slope, system.bends)
-            for each, at, y in zip(batch, ats, np.split(after, np.cumsum(list(map(len, ats)))), strict=False):
-                changes[self._slices[each]] = y - before[at]
+        for copies, is_changed, steps in self._narrow_steps(is_straight=not system.bends.form):
+            at = self.at.take(copies).astype(np.intp)
+            after = steps.solve(np.where(is_changed, changed[at], drive[at]), system.slope, system.bends)
+            changes[copies] = after - before[at]
         return changes
 
     def by_round(
@@ -125,12 +128,18 @@ class Interventions:
         """Over all rounds, each taken so many times."""
         return np.bincount(self.set, by_round * counts[self.round], self.size) / counts.sum()
 
-    def _narrow_steps(self, *, is_straight: bool) -> list[Steps]:
+    def _narrow_steps(self, *, is_straight: bool) -> list[_Copies]:
         if self._narrow and is_straight not in self._steps:
             dependencies = Dependencies.of(self._visits, is_straight=is_straight)
-            copies = (np.concatenate([self.at[self._slices[each]] for each in batch]) for batch in self._narrow)
-            self._steps[is_straight] = [Steps(dependencies, at) for at in copies]
+            self._steps[is_straight] = [self._copies(batch, dependencies) for batch in self._narrow]
         return self._steps.get(is_straight, [])
+
+    def _copies(self, batch: Int[np.ndarray, " batch"], dependencies: Dependencies) -> _Copies:
+        places = [np.r_[self._slices[each]] for each in batch]
+        copies = np.concatenate(places).astype(np.int32)
+        at = self.at[copies]
+        is_changed = self._sets[np.repeat(batch, list(map(len, places))), self._visits.node[at]]
+        return _Copies(copies, is_changed, Steps(dependencies, at))
 
 
 def _batches(sets: Int[np.ndarray, " sets"], cells: Int[np.ndarray, " sets"] | int) -> list[Int[np.ndarray, " batch"]]:
