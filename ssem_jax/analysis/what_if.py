@@ -2,29 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from html import escape
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+import polars as pl
+from jaxtyping import Array, Bool, Float
 from scipy.special import stdtrit
 
+from ssem_jax.analysis.unseen_bends import Points, unseen_bends
 from ssem_jax.checks import as_float, floats, refuse
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.files import read_json
 from ssem_jax.io.problem_file.reading import draws_from_dict
+from ssem_jax.io.problem_file.writing import problem_to_dict
 from ssem_jax.learn.stepwise.table import block_length, filled, means
 from ssem_jax.model import Model
+from ssem_jax.model.combining import ADDED
 from ssem_jax.model.routes import Route, Routes
+from ssem_jax.model.signals import Shifted
 from ssem_jax.names import by_name, spelled_as_known
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.simulation.problem import Problem
 
-_POINTS, _MOST_UNSOLVED = 1 << 13, 0.01
+if TYPE_CHECKING:
+    from ssem_jax.analysis.result import Analysis
+
+_POINTS = 1 << 13
+_MOST_UNSOLVED = 0.01
 
 
 class Change(NamedTuple):
@@ -37,6 +47,23 @@ class Change(NamedTuple):
     high: float
 
 
+class Changes(list[Change]):
+    """A list that is also a table."""
+
+    def frame(self) -> pl.DataFrame:
+        """A row for each node, with the fields of `Change` as columns."""
+        return pl.DataFrame(self, schema=list(Change._fields), orient="row")
+
+    def _repr_html_(self) -> str:
+        head = "".join(f"<th>{field}</th>" for field in Change._fields)
+        rows = (
+            f"<tr><th>{escape(node)}</th>{''.join(f'<td>{value + 0.0:.5g}</td>' for value in values)}</tr>"
+            for node, *values in self
+        )
+        caption = "Each node's mean. Low to high is a 95% interval for the change."
+        return f"<table><caption>{caption}</caption><tr>{head}</tr>{''.join(rows)}</table>"
+
+
 class _Intervention(NamedTuple):
     """`shift` and `scale` are per arm, or per node if arms only set nodes. `value` is NaN at a node that is not set."""
 
@@ -46,26 +73,30 @@ class _Intervention(NamedTuple):
 
 
 def what_if(
-    model: str | Path,
+    model: "str | Path | Analysis",
     *,
     shift: Mapping[str, float] | None = None,
     scale: Mapping[str, float] | None = None,
     set: Mapping[str, float] | None = None,
-) -> list[Change]:
-    """Multiply own signals by `scale`, then add `shift`, in a problem file such as the model.json of `analyze`.
+) -> Changes:
+    """Multiply own signals by `scale`, then add `shift`, in a result of `analyze` or in a problem file.
 
     The nodes in `set` are held at those values, and cut off from their parents and their own signals.
 
     Returns:
-        A `Change` for each node. Its interval has no width if the file holds no resamples of a log.
+        A list with a `Change` for each node, whose `frame()` is a polars DataFrame. An interval has no width if the
+        model comes with no resamples of a log.
 
     References:
         [What if?](what-if.md).
     """
+    if hasattr(model, "_draws"):  # through the file's content, so that both give the same numbers
+        result = cast("Analysis", model)
+        return changes_of(problem_to_dict(result.problem, result._draws), "the analysis", shift, scale, set)
     return changes_of(read_json(model, "problem file"), model, shift, scale, set)
 
 
-def changes_of(content: Any, path: str | Path, shift: Any, scale: Any, held: Any) -> list[Change]:
+def changes_of(content: Any, path: str | Path, shift: Any, scale: Any, held: Any) -> Changes:
     """From the JSON that was read at `path`."""
     with jax.enable_x64():
         try:
@@ -73,17 +104,61 @@ def changes_of(content: Any, path: str | Path, shift: Any, scale: Any, held: Any
         except InputError as fault:
             raise InputError(f"{path}: {fault}") from None
         intervention = _intervention(problem, shift, scale, held)
-        before, after = _responses(problem.model, intervention)
-        others = [means(np.diff(_responses(draw, intervention), axis=0)[0]) for draw in draws]
-    change, error = means(after - before), np.zeros(len(problem.names))
-    if len(others) > 1:
-        error = stdtrit(len(others) - 1, 0.975) * np.sqrt(np.mean((others - change) ** 2, 0))
-    if isinstance(problem.model.signals, Routes):  # its draws all have the same rounds
-        error = np.hypot(error, 1.96 * _error_of_mean(after - before))
+        model, *draws = _alike([problem.model, *draws])
+        before, after = _responses(model, intervention)
+        change = means(after - before)
+        error = np.zeros(len(problem.names))
+        if len(draws) > 1:
+            others = [means(np.diff(_responses(draw, intervention), axis=0)[0]) for draw in draws]
+            error = stdtrit(len(draws) - 1, 0.975) * np.sqrt(np.mean((others - change) ** 2, 0))
+        if isinstance(model.signals, Routes):  # its draws all have the same rounds
+            error = np.hypot(error, 1.96 * _error_of_mean(after - before))
+        elif len(draws) > 1:
+            error = np.hypot(error, _error_past_data(problem, model, intervention, before, after))
     columns = np.where(
         np.isfinite(before).any(0), [means(before), means(after), change - error, change + error], np.nan
     )
-    return [Change(name, *row) for name, row in zip(problem.names, columns.T.tolist(), strict=True)]
+    return Changes(Change(name, *row) for name, row in zip(problem.names, columns.T.tolist(), strict=True))
+
+
+def _error_past_data(
+    problem: Problem, model: Model, intervention: _Intervention, before: Points, after: Points
+) -> Float[np.ndarray, " nodes"]:
+    """How far each mean would move if the edges bent where the log ends."""
+    nodes = len(problem.names)
+    graph = jax.device_get(model.graph)
+    links = np.asarray(graph.adjacency)[:nodes, :nodes]
+    if problem.task.expert is not None:  # a known link may have shown too little to be fitted
+        links = links | np.asarray(problem.task.expert.required)
+    is_free = np.isnan(intervention.value)
+    bends = unseen_bends(links & is_free[:, None], before, after)
+    moves = [means(_response(model, intervention, bend)[0] - after) for bend in bends]
+    return np.sqrt(np.mean(np.square(moves), 0)) if moves else np.zeros(nodes)
+
+
+def _alike(models: list[Model]) -> list[Model]:
+    """The same models with arrays of the same shapes, so that one compiled program solves them all."""
+    graphs = [model.graph for model in models]
+    room = 1 << max(len(graph.terms.weight) for graph in graphs).bit_length()
+    shapes = tuple(sorted({shape for graph in graphs for shape in graph.shapes}, key=lambda shape: shape.name))
+    adds_up = all(graph.adds_up for graph in graphs)
+    cyclic = any(graph.cyclic for graph in graphs)
+    shifted = any(isinstance(model.signals, Shifted) for model in models)
+
+    def widened(model: Model) -> Model:
+        graph = jax.device_get(model.graph)
+        places = np.array([shapes.index(shape) for shape in graph.shapes], np.int32)
+        terms = replace(graph.terms, shape=places[graph.terms.shape])
+        if graph.adds_up and not adds_up:
+            terms = replace(terms, role=np.full_like(terms.source, ADDED), partner=np.full_like(terms.source, -1))
+        terms = terms[np.minimum(np.arange(room), len(terms.weight) - 1)]  # those past the count are not live
+        graph = replace(graph, terms=terms, shapes=shapes, cyclic=cyclic)
+        signals = model.signals
+        if shifted and not isinstance(signals, Shifted):
+            signals = Shifted(signals, as_float(np.zeros(model.n_arms)))
+        return Model(graph, signals, noise=model.noise, wiring=model.wiring, payoff=model.payoff)
+
+    return [*map(widened, models)] if len(models) > 1 else models
 
 
 def _intervention(problem: Problem, shift: Any, scale: Any, held: Any) -> _Intervention:
@@ -115,21 +190,34 @@ def _named(flag: str, given: Any, names: tuple[str, ...], what: str) -> dict[str
 
 def _responses(model: Model, intervention: _Intervention) -> Float[np.ndarray, "2 points nodes"]:
     """`y` before and after, which is NaN where a round does not pass."""
-    points = _POINTS
-    if isinstance(model.signals, Routes):
-        points = 1 << len(model.signals.rows).bit_length()
     shift, scale, value = intervention
     nothing = _Intervention(*map(as_float, (np.zeros_like(shift), np.ones_like(scale), np.full_like(value, np.nan))))
-    before, was_ok, passes = jax.device_get(_solved(model, Quadrature(points), nothing))
-    after, is_ok, _ = jax.device_get(_solved(model, Quadrature(points), intervention))
+    before, was_ok = _response(model, nothing)
+    after, is_ok = _response(model, intervention)
     ok = was_ok & is_ok
     if (~ok).mean() > _MOST_UNSOLVED:
         raise InputError("the model has no solution after this change, or its numbers overflow; make a smaller one")
-    return np.where(passes & ok[:, None], [before.T, after.T], np.nan)
+    return np.where(ok[:, None], [before, after], np.nan)
+
+
+def _response(
+    model: Model, intervention: _Intervention, added: Points | None = None
+) -> tuple[Points, Bool[np.ndarray, " points"]]:
+    """`y` with something `added` to the nodes, and where it was solved."""
+    if isinstance(model.signals, Routes):
+        points = 1 << len(model.signals.rows).bit_length()
+        extra = None
+    else:
+        points = _POINTS
+        extra = as_float(np.zeros((model.n_nodes, points)) if added is None else added.T)
+    y, ok, passes = jax.device_get(_solved(model, Quadrature(points), intervention, extra))
+    return np.where(passes & ok[:, None], y.T, np.nan), ok
 
 
 @compiled
-def _solved(model: Model, quadrature: Quadrature, intervention: _Intervention) -> tuple[Array, Array, Array]:
+def _solved(
+    model: Model, quadrature: Quadrature, intervention: _Intervention, added: Float[Array, "nodes points"] | None
+) -> tuple[Array, Array, Array]:
     wiring = model.wiring
     shift, scale, value = intervention
     if wiring.only_sets:  # no arm is selected, so a node's own part is its intercept and its noise
@@ -138,6 +226,8 @@ def _solved(model: Model, quadrature: Quadrature, intervention: _Intervention) -
         scale = jnp.ones(model.n_arms)
     model = _cut(model, value)
     b, outside, route = quadrature.draws(model, None, None)
+    if added is not None:
+        outside = wiring.padded(added)[:, None] + (0 if outside is None else outside)
     b = scale[:, None, None] * b + shift[:, None, None]
     if wiring.routing is None and not wiring.gains:  # else `_cut` has closed the signal's way in
         b = jnp.where(jnp.isnan(value)[:, None, None], b, 0)

@@ -69,7 +69,13 @@ def test_a_fitted_model_with_columns_that_are_constant_or_no_nodes(tmp_path):
     gain, _, sensor = what_if(tmp_path / "model.json", shift={"lamp": 100})
     assert gain == pytest.approx(("gain", 3, 3, 0, 0))
     assert sensor.before == pytest.approx(columns["sensor"].mean(), rel=1e-3)
-    assert 660 < sensor.low < 700 < sensor.high < 740
+    assert 660 < sensor.after - sensor.before < 740
+    # The log cannot tell a line from a sensor that is full where the log ends, or from one that gets twice as steep.
+    full = 7 * (80 - lamp.mean())
+    assert 0.6 * full < sensor.low < full
+    assert 1400 - full < sensor.high < 1400 - 0.6 * full
+    *_, inside = what_if(tmp_path / "model.json", shift={"lamp": 2})
+    assert 660 < 50 * inside.low < 700 < 50 * inside.high < 740
 
 
 def test_a_parent_far_from_zero_or_seldom_recorded_spoils_no_edge():

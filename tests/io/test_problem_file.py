@@ -83,7 +83,7 @@ def test_a_python_function_cannot_be_saved(tmp_path):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["version"], 5, "version 5 file"),
+        (["version"], 6, "version 6 file"),
         (["version"], None, "version is missing"),
         (["choose"], 0, "choose must be a whole number of at least 1"),
         (["choose"], "two", "choose must be a whole number"),

@@ -56,9 +56,20 @@ def draws_from_dict(content: Any) -> tuple[Problem, list[Model]]:
             if draw.means is not None:
                 laws = laws.shifted(floats("means", draw.means, shape=(model.n_arms,)) - laws.mean)
             intercept = floats("intercepts", _given(draw.intercepts, intercept), shape=intercept.shape)
-            graph = _graph(edges, file, frame, intercept)
+            graph = _graph(edges, _pooled_as(file, draw, frame), frame, intercept)
         draws.append(Model(graph, laws, noise=frame.noise, wiring=frame.wiring, payoff=frame.payoff))
     return problem, draws
+
+
+def _pooled_as(file: schema.ProblemFile, draw: schema.Draw, frame: _Frame) -> schema.Phase:
+    """A draw that lists `nodes` has maxima and curves at those alone."""
+    if draw.nodes is None:
+        return file
+    nodes = [schema.Node(name) for name in frame.names]
+    for index, node in enumerate(draw.nodes):
+        place = _place(f"nodes[{index}].name", node.name, frame.names)
+        nodes[place] = schema.Node(node.name, combine=node.combine, curve=node.curve)
+    return structs.replace(file, nodes=nodes)
 
 
 def _problem(file: schema.ProblemFile, oracle: bool) -> Problem:

@@ -9,7 +9,7 @@ from msgspec import Meta, field
 
 from ssem_jax.errors import InputError, unknown
 
-VERSION = 4  # a file is written as the lowest version that can hold it
+VERSION = 5  # a file is written as the lowest version that can hold it
 _FREE_TEXT = ("comment", "description", "title")
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -157,8 +157,15 @@ class VisitColumns(Part):
     rounds: int | None = None
 
 
+class Pooling(Part):
+    name: str
+    combine: str | None = None
+    curve: Curve | list[Curve] | None = None
+
+
 class Draw(Part):
     edges: list[Edge] | None = None
+    nodes: list[Pooling] | None = None
     weights: list[Number] | None = None
     intercepts: list[Number] | None = None
     means: list[Number] | None = None

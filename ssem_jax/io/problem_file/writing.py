@@ -1,7 +1,7 @@
 """From a problem to the JSON of its file."""
 
 from collections.abc import Sequence
-from itertools import compress
+from itertools import compress, repeat
 from typing import Any
 
 import equinox as eqx
@@ -85,7 +85,8 @@ def problem_to_dict(problem: Problem, draws: Sequence[Model] = ()) -> Json:
 
 def _version(problem: Problem, draws: Sequence[Model]) -> int:
     """The lowest that can hold it, so that earlier releases read all that they can."""
-    refuse(not all(map(_adds_up, draws)), "a problem file's draws have nodes that add up", "write them one by one")
+    if draws and not all(map(_adds_up, (problem.model, *draws))):
+        return 5
     limits = problem.task.limits
     lists_budgets = limits.budget is not None and limits.budget.ndim > 0
     if problem.model.wiring.hard or limits.groups is not None or lists_budgets:
@@ -97,12 +98,19 @@ def _version(problem: Problem, draws: Sequence[Model]) -> int:
 
 
 def _adds_up(model: Model) -> bool:
-    terms, own = _terms(jax.device_get(model)), model.graph.n_nodes + model.wiring.n_inputs(model.n_arms)
-    return all(term.role in (None, ADDED) and term.partner in (None, -1) and term.source < own for term in terms)
+    graph = jax.device_get(model.graph)
+    terms = graph.terms[: int(graph.count)]
+    combines = terms.role is not None and np.any((terms.role != ADDED) | (terms.partner != -1))
+    return not combines and bool(np.all(terms.source < graph.n_nodes + model.wiring.n_inputs(model.n_arms)))
 
 
 def _terms(model: Model) -> list[Terms]:
-    return [model.graph.terms[index] for index in range(int(model.graph.count))]
+    """One by one, as Python's numbers."""
+    count = int(model.graph.count)
+    columns = (
+        repeat(None, count) if part is None else part[:count].tolist() for part in vars(model.graph.terms).values()
+    )
+    return list(map(Terms, *columns))
 
 
 def _check_storable(part: Any) -> None:
@@ -158,8 +166,9 @@ def _expert(expert: Expert, names: tuple[str, ...]) -> list[Json]:
 
 def _model(problem: Problem, model: Model, *, changed: bool = False) -> Json:
     intercept = model.graph.intercept.tolist()
+    pools = _pools(model)
     nodes = [
-        _present(name=name, intercept=value if value or changed else None) | _pooling(model, node)
+        _present(name=name, intercept=value if value or changed else None) | pools.get(node, {})
         for node, (name, value) in enumerate(zip(problem.names, intercept, strict=False))
     ]
     arms = nodes if model.wiring.routing is None else [{"name": name} for name in problem.arm_names]
@@ -170,7 +179,7 @@ def _model(problem: Problem, model: Model, *, changed: bool = False) -> Json:
         arms=None if arms is nodes else arms,
         edges=_edges(problem, model),
         payoff_intercept=intercept[-1] if model.wiring.payoff_node else None,
-        **{f"payoff_{name}": value for name, value in _pooling(model, len(nodes)).items()},
+        **{f"payoff_{name}": value for name, value in pools.get(len(nodes), {}).items()},
         rounds=model.signals.rows.tolist() if type(model.signals) is Rounds else None,
         routes=_routes(model.signals) if isinstance(model.signals, Routes) else None,
     )
@@ -188,7 +197,14 @@ def _routes(signals: Routes) -> Json:
 
 def _draw(problem: Problem, draw: Model) -> Json:
     """Only the weights, where that is all that differs in its edges."""
-    graph, first = draw.graph, problem.model.graph
+    graph = draw.graph
+    first = problem.model.graph
+    pools = _pools(draw)
+    shared = _pools(problem.model)
+    payoff = len(problem.names)
+    why = "a problem file's draws share the payoff's maximum and curve"
+    refuse(pools.get(payoff) != shared.get(payoff), why, "write them one by one")
+    nodes = [{"name": problem.names[node], **pool} for node, pool in pools.items() if node != payoff]
     is_alike = (graph.count, graph.shapes) == (first.count, first.shapes) and all(
         np.array_equal(column, getattr(first.terms, name))
         for name, column in vars(graph.terms).items()
@@ -196,7 +212,8 @@ def _draw(problem: Problem, draw: Model) -> Json:
     )
     return _present(
         edges=None if is_alike else _edges(problem, draw),
-        weights=graph.terms.weight[: graph.count].tolist() if is_alike else None,
+        nodes=None if pools == shared else nodes,
+        weights=[term.weight for term in _terms(draw) if term.role != OUTER] if is_alike else None,
         intercepts=None if np.array_equal(graph.intercept, first.intercept) else graph.intercept.tolist(),
         means=draw.signals.rows.mean(0, float).tolist() if type(draw.signals) is Rounds else None,
     )
@@ -208,8 +225,14 @@ def _edges(problem: Problem, model: Model) -> list[Json]:
     return [_edge(problem, model, term, int(term.target) in pooling) for term in terms if term.role != OUTER]
 
 
-def _pooling(model: Model, node: int) -> Json:
-    terms = [] if model.graph.adds_up else [term for term in _terms(model) if term.target == node]
+def _pools(model: Model) -> dict[int, Json]:
+    """The `combine` and `curve` of the nodes that have one."""
+    terms = [] if model.graph.adds_up else _terms(model)
+    nodes = sorted({int(term.target) for term in terms if term.role == OUTER})
+    return {node: _pooling(model, [term for term in terms if term.target == node]) for node in nodes}
+
+
+def _pooling(model: Model, terms: list[Terms]) -> Json:
     is_maximum = any(term.role == MAXIMISED for term in terms)
     curve = [_curve(model, term) for term in terms if term.role == OUTER]
     is_implied = not curve or (is_maximum and curve == [{"kind": "linear", "weight": 1}])

@@ -1,21 +1,26 @@
 """A whole fitted network: every node's edges, its intercepts, and what it predicts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from ssem_jax.learn.stepwise.beyond import continued
 from ssem_jax.learn.stepwise.curves import Curve
+from ssem_jax.learn.stepwise.doubts import doubts_at_zero
 from ssem_jax.learn.stepwise.forms import Family
+from ssem_jax.learn.stepwise.interactions import with_interactions
 from ssem_jax.learn.stepwise.known import Known, Pairs, in_loops, solving_order
 from ssem_jax.learn.stepwise.parents import ParentSearch
+from ssem_jax.learn.stepwise.refitting import Refit
 from ssem_jax.learn.stepwise.regression import NodeFit, Regression
-from ssem_jax.learn.stepwise.table import Grid, Table, filled, means
+from ssem_jax.learn.stepwise.table import Column, Grid, Table, filled, mean_of, means, varies
 from ssem_jax.model.signals import normal_midpoints
 
 _PARTS_OF_DAY = 8
-_DRAWS, _SWEEPS = 16, 200
+_DRAWS = 16
+_SWEEPS = 200
 _MOST_LOOP_GAIN = 0.95
 
 
@@ -37,6 +42,7 @@ class Network:
     table: Table  # what it was fitted on
     intercepts: Float[np.ndarray, "parts_of_day nodes"]
     damped: bool  # its loops had to be weakened to keep them stable
+    _refits: dict["Network | None", list[Refit]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def edges(self) -> dict[tuple[int, int], Curve]:
@@ -49,7 +55,7 @@ class Network:
 
     @cached_property
     def adjacency(self) -> Pairs:
-        return _slopes(self.fits, self.table)[0] != 0
+        return _links(self.fits, self.table)[0]
 
     @property
     def usual_intercepts(self) -> Float[np.ndarray, " nodes"]:
@@ -57,9 +63,8 @@ class Network:
         return self.intercepts[parts_of_day(self.table, self.table, self.recipe)].mean(0)
 
     def passed_on(self, source: int, target: int) -> Float[np.ndarray, " recorded"]:
-        """What an edge adds to its target, in each round that shows its source."""
-        u = self.table.sources[source]
-        return self.fits[target].curves[source](u[np.isfinite(u)])
+        """What the target would lose if the source were zero, in each round that shows the source."""
+        return _passed_on(self.fits[target], source, self.table)
 
     def predict(self, table: Table, *, from_parents: bool = False) -> Grid:
         """The mean of `y` given the round's `z`; or, `from_parents`, given the recorded `y` of each node's parents."""
@@ -73,26 +78,44 @@ class Network:
     def resampled(
         self, counts: Int[np.ndarray, " rounds"], rng: np.random.Generator, like: "Network | None" = None
     ) -> "Network":
-        """Its own edges and forms, or those of `like`, fitted again with each round taken so many times."""
-        table = self.table[np.repeat(np.arange(len(counts)), counts)]
-        regression = _regression(table, self.recipe)
-        fits = [regression.fit(node, fit.forms) for node, fit in enumerate((like or self).fits)]
-        return _finished(self.recipe, fits, table, draws=4)
+        """Its own edges and forms, or those of `like`, fitted again with each round taken so many times.
+
+        Between zero and its data, each edge is also bent at random, by as much as the log leaves open.
+        """
+        like = None if like is self else like
+        if like not in self._refits:
+            regression = _regression(self.table, self.recipe)
+            fits = [regression.fit(node, fit.forms, fit.joints) for node, fit in enumerate((like or self).fits)]
+            fits = _with_tails(fits, self.table, self.recipe)
+            doubts = doubts_at_zero(fits, self.table) if self.recipe.family == "flexible" else [{} for _ in fits]
+            self._refits[like] = [Refit(regression, node, fit, doubts[node]) for node, fit in enumerate(fits)]
+        picked = np.repeat(np.arange(len(counts)), counts)
+        weights = counts.astype(float)
+        fits = [refit(weights, picked, rng) for refit in self._refits[like]]
+        return _finished(self.recipe, fits, self.table[picked], draws=2)
 
 
 def fit_network(table: Table, known: Known, recipe: Recipe, *, start: Network | None = None) -> Network:
     """`start`, fitted on the same table, saves finding its edges again."""
-    search, nodes = ParentSearch(_regression(table, recipe), known, recipe.family), table.n_nodes
+    search = ParentSearch(_regression(table, recipe), known, recipe.family)
+    nodes = table.n_nodes
+    may_interact = recipe.family == "flexible" and not recipe.instruments
     fits = []
     for node in range(nodes):
         allowed = np.flatnonzero(known.allowed[node])
         own_signal = [nodes + node] if recipe.gains else []
         earlier = 2 * nodes + np.flatnonzero(np.tile(known.lagged[node], recipe.lags))
         extra = np.array([*own_signal, *earlier], int)
-        first = search.start(node) if start is None else search.regression.fit(node, start.fits[node].forms)
-        fit = search.extend(node, first, np.concatenate([allowed if start is None else allowed[:0], extra]))
-        fits.append(fit if start is not None and fit is first and not recipe.hour else search.polish(node, fit))
-    return _finished(recipe, fits, table, _DRAWS)
+        if start is None:
+            fit = search.polish(node, search.extend(node, search.start(node), np.concatenate([allowed, extra])))
+            fits.append(with_interactions(search, node, fit, allowed) if may_interact else fit)
+            continue
+        first = start.fits[node]
+        if recipe.hour != start.recipe.hour or start.damped:
+            first = search.regression.fit(node, first.forms, first.joints)
+        fit = search.extend(node, first, extra)
+        fits.append(fit if fit is first and not recipe.hour else search.polish(node, fit))
+    return _finished(recipe, _with_tails(fits, table, recipe), table, _DRAWS)
 
 
 def parts_of_day(fitted: Table, table: Table, recipe: Recipe) -> Int[np.ndarray, " rounds"]:
@@ -107,6 +130,11 @@ def _regression(table: Table, recipe: Recipe) -> Regression:
     return Regression(table, parts_of_day(table, table, recipe), recipe.instruments)
 
 
+def _with_tails(fits: list[NodeFit], table: Table, recipe: Recipe) -> list[NodeFit]:
+    """A basis that was given is taken to hold as it is."""
+    return [continued(fit, table) for fit in fits] if recipe.family == "flexible" else fits
+
+
 def _finished(recipe: Recipe, fits: list[NodeFit], table: Table, draws: int) -> Network:
     fits, damped = _stable(fits, table)
     blank = np.zeros((parts_of_day(table, table, recipe).max() + 1, table.n_nodes))
@@ -114,36 +142,59 @@ def _finished(recipe: Recipe, fits: list[NodeFit], table: Table, draws: int) -> 
     return replace(network, intercepts=_propagate(network, table, draws, calibrate=True)[1])
 
 
+def _passed_on(fit: NodeFit, source: int, table: Table) -> Float[np.ndarray, " recorded"]:
+    """A gap in another parent of the same joint is filled with its mean."""
+    shown = table.recorded[source]
+    rows = {source, *(other for joint in fit.joints_of(source) for other in joint.sources)}
+    return fit.passed_on(source, {row: filled(table.sources[row], mean_of(table.sources[row]))[shown] for row in rows})
+
+
+def _links(fits: list[NodeFit], table: Table) -> Bool[np.ndarray, "now_and_earlier nodes nodes"]:
+    """The edges that pass something on, within a round and from earlier ones."""
+    nodes = table.n_nodes
+    links = np.zeros((2, nodes, nodes), bool)
+    for node, fit in enumerate(fits):
+        for source, curve in fit.curves.items():
+            if source // nodes != 1 and (curve.weights.any() or fit.joints_of(source)):
+                links[int(source >= nodes), node, source % nodes] = True
+    return links & varies(table.y)
+
+
 def _slopes(fits: list[NodeFit], table: Table) -> Float[np.ndarray, "now_and_earlier nodes nodes"]:
     """Each edge's trend over its data, within a round and summed over earlier ones."""
     nodes = table.n_nodes
     slopes = np.zeros((2, nodes, nodes))
     for node, fit in enumerate(fits):
-        for source, curve in fit.curves.items():
+        for source in fit.curves:
             u = table.sources[source][table.recorded[source]]
             if source // nodes != 1 and len(u) and (centred := u - u.mean()).any():
-                slopes[int(source >= nodes), node, source % nodes] += centred @ curve(u) / (centred @ centred)
+                trend = centred @ _passed_on(fit, source, table) / (centred @ centred)
+                slopes[int(source >= nodes), node, source % nodes] += trend
     return slopes
 
 
 def _stable(fits: list[NodeFit], table: Table) -> tuple[list[NodeFit], bool]:
     """Weaken the edges of loops, within a round or through time, until an effect dies out as it goes round."""
-    nodes, slopes = table.n_nodes, _slopes(fits, table)
-    loops = in_loops((slopes != 0).any(0))
+    nodes = table.n_nodes
+    loops = in_loops(np.logical_or(*_links(fits, table)))
     if not loops.any():
         return fits, False
+    slopes = _slopes(fits, table)
     growth = max(np.abs(np.linalg.eigvals(part * loops)).max() for part in (slopes[0], slopes.sum(0)))
     if growth < 1 - (1 - _MOST_LOOP_GAIN) / 10:
         return fits, False
+    factor = _MOST_LOOP_GAIN / growth
 
-    def weakened(node: int, source: int, curve: Curve) -> Curve:
-        in_loop = source // nodes != 1 and loops[node, source % nodes]
-        return Curve(curve.form, curve.weights * _MOST_LOOP_GAIN / growth) if in_loop else curve
+    def weakened(node: int, fit: NodeFit) -> NodeFit:
+        looped = {source for source in fit.curves if source // nodes != 1 and loops[node, source % nodes]}
+        added, bends = (
+            {source: curve.times(factor) if source in looped else curve for source, curve in curves.items()}
+            for curves in (fit.added, fit.bends)
+        )
+        joints = (joint.times(factor) if looped.intersection(joint.sources) else joint for joint in fit.joints)
+        return replace(fit, added=added, bends=bends, joints=tuple(joints))
 
-    return [
-        replace(fit, curves={source: weakened(node, source, curve) for source, curve in fit.curves.items()})
-        for node, fit in enumerate(fits)
-    ], True
+    return [weakened(node, fit) for node, fit in enumerate(fits)], True
 
 
 def _propagate(
@@ -161,54 +212,75 @@ def _propagate(
     that the model's mean is the mean of all recorded rounds.
     """
     nodes, fitted, adjacency = table.n_nodes, network.table, network.adjacency
-    if all(curve.is_straight for curve in network.curves.values()):
+    is_linear = all(fit.adds_up and curve.is_straight for fit in network.fits for curve in fit.curves.values())
+    if is_linear or (calibrate and table.derived.all() and table.recorded.all()):
         draws = 1
     parts = parts_of_day(fitted, table, network.recipe)
-    past = filled(table.past, means(fitted.past)).T
-    z, base = _drawn_inputs(network, table, draws)
-    for (source, node), curve in network.curves.items():
-        if source >= nodes:
-            base[node] += curve(z[node] if source < 2 * nodes else past[source - 2 * nodes])
+    past = filled(table.past, means(fitted.past)).T if network.recipe.lags else table.past.T
+    z, base = _drawn_inputs(network, table, draws, own_rounds=calibrate)
+    for node, fit in enumerate(network.fits):
+        for source, curve in fit.addends:
+            if source >= nodes:
+                base[node] += curve(z[node] if source < 2 * nodes else past[source - 2 * nodes])
     intercepts, recorded = network.intercepts.copy(), table.sources[:nodes]
     if not derived:  # `z` then stands for the own signals that the intercepts hold
         intercepts[:, fitted.derived] = 0
     y = np.broadcast_to(means(fitted.y)[:, None, None], base.shape).copy()
     predicted = np.zeros((nodes, len(table)))
     order = solving_order(adjacency)
-    for _ in range(_SWEEPS if in_loops(adjacency).any() else 1):
+    has_loops = in_loops(adjacency).any()
+    for _ in range(_SWEEPS):
         before = predicted.copy()
         for node in order:
             total = base[node] + network.fits[node].incoming(y)
             is_set = table.is_set(node)
             if calibrate:
                 gap = np.where(is_set, np.nan, recorded[node] - total.mean(0))
-                seen, size = np.isfinite(gap), len(intercepts)
-                # One round at the overall mean stands in where a part of the day has none.
-                sums = np.bincount(parts[seen], gap[seen], size) + means(gap[:, None])
-                intercepts[:, node] = sums / (np.bincount(parts[seen], minlength=size) + 1)
-            total += intercepts[parts, node]
-            total[:, is_set] = filled(recorded[node, is_set], z[node][:, is_set])
+                intercepts[:, node] = _mean_by_part(gap, parts, len(intercepts))
+            total += intercepts[:, node].take(parts)
+            if is_set.any():
+                total[:, is_set] = filled(recorded[node, is_set], z[node][:, is_set])
             predicted[node] = total.mean(0)
             y[node] = filled(recorded[node], total) if from_parents else total
-        if np.abs(predicted - before).mean() <= 1e-4 * predicted.std(1).mean():
+        if not has_loops or np.abs(predicted - before).mean() <= 1e-4 * predicted.std(1).mean():
             break
     return predicted.T, intercepts
 
 
+def _mean_by_part(values: Column, parts: Int[np.ndarray, " rounds"], size: int) -> Float[np.ndarray, " parts_of_day"]:
+    overall = mean_of(values)
+    if size == 1:
+        return np.array([overall])
+    # One round at the overall mean stands in where a part of the day has none.
+    seen = np.isfinite(values)
+    return (np.bincount(parts[seen], values[seen], size) + overall) / (np.bincount(parts[seen], minlength=size) + 1)
+
+
 def _drawn_inputs(
-    network: Network, table: Table, draws: int
-) -> tuple[Float[np.ndarray, "nodes draws rounds"], Float[np.ndarray, "nodes draws rounds"]]:
-    """`z`, and `z` plus model noise. Each round meets every slice of each law once, so their means are exact."""
-    rng, nodes = np.random.default_rng(0), table.n_nodes
+    network: Network, table: Table, draws: int, *, own_rounds: bool
+) -> tuple[list[Float[np.ndarray, "#draws rounds"]], Float[np.ndarray, "nodes draws rounds"]]:
+    """`z`, and `z` plus model noise. Each round meets every slice of each law once, so their means are exact.
+
+    In the network's `own_rounds`, a node without a recorded signal has its residual, as it has in the exported model.
+    """
+    rng = np.random.default_rng(0)
+    nodes = table.n_nodes
     scores = normal_midpoints(draws)
     scores /= scores.std() or 1
-    z, noisy = np.empty((2, nodes, draws, len(table)))
+    signals = []
+    noisy = np.empty((nodes, draws, len(table)))
     for node, fit in enumerate(network.fits):
-        seen = network.table.sources[nodes + node][network.table.recorded[nodes + node]]
-        slices = np.repeat(np.sort(seen) if len(seen) else [0.0], draws).reshape(draws, -1).mean(1)
         turns = (rng.permutation(draws)[:, None] + np.arange(draws)) % draws  # a column for each first turn
-        firsts, gaps = rng.integers(draws, size=len(table)), ~table.recorded[nodes + node]
-        z[node] = table.sources[nodes + node]
-        z[node][:, gaps] = slices[turns].take(firsts[gaps], 1)
-        np.add(z[node], (fit.deviation * rng.permutation(scores)[turns]).take(firsts, 1), out=noisy[node])
-    return z, noisy
+        firsts = rng.integers(draws, size=len(table))
+        gaps = ~table.recorded[nodes + node]
+        z = table.sources[nodes + node][None]
+        if gaps.any():
+            seen = network.table.sources[nodes + node][network.table.recorded[nodes + node]]
+            slices = np.repeat(np.sort(seen) if len(seen) else [0.0], draws).reshape(draws, -1).mean(1)
+            z = np.where(gaps, slices[turns].take(firsts, 1), z)
+        noise = (fit.deviation * rng.permutation(scores)[turns]).take(firsts, 1)
+        if own_rounds and table.derived[node]:
+            noise = filled(fit.residual - mean_of(fit.residual), noise)
+        signals.append(z)
+        np.add(z, noise, out=noisy[node])
+    return signals, noisy

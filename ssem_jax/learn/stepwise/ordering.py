@@ -1,5 +1,6 @@
 """The order of the nodes, where none is given, and how clearly the data favour each edge's direction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
@@ -35,16 +36,19 @@ def learn_order(table: Table, known: Known) -> list[int]:
     table = table[np.arange(0, len(table), -(-len(table) // _MOST_ROUNDS))]
     search = _rough_search(table, replace(known, required=np.zeros_like(known.required)))
     fits = [search.start(node) for node in range(table.n_nodes)]
+    residuals = np.array([fit.tamed for fit in fits])
     order: list[int] = []
     waiting = list(range(table.n_nodes))
     while waiting:
-        ready = [node for node in waiting if not known.required[node, waiting].any()] or waiting
+        ready = np.compress(~known.required[np.ix_(waiting, waiting)].any(1), waiting).tolist() or waiting
         placed = min(ready, key=lambda node: fits[node].deviation)
         order.append(placed)
         waiting.remove(placed)
-        for node in waiting:
-            if known.allowed[node, placed]:
-                fits[node] = search.extend(node, fits[node], np.array([placed]))
+        children = np.array([node for node in waiting if known.allowed[node, placed]], int)
+        surprise = search.screen.surprise(residuals[children], [placed])[0]
+        for node in children[surprise >= search.least_surprise].tolist():
+            fits[node] = search.extend(node, fits[node], np.array([placed]))
+            residuals[node] = fits[node].tamed
     scores: dict[tuple[int, int, frozenset[int]], float] = {}
     for _ in range(_PASSES):
         parents = [set(fit.curves) for fit in fits]
@@ -104,6 +108,15 @@ def _shared_parents(parents: list[set[int]], source: int, target: int) -> frozen
 
 
 def _direction_score(search: ParentSearch, source: int, target: int, shared: frozenset[int]) -> float:
+    """Where straight edges leave no doubt, curves are not worth their search."""
+    table = search.regression.table
+    score = _vuong_score(table, search.straight, source, target, shared)
+    return score if score > 2 * CLEAR else _vuong_score(table, search.shaped, source, target, shared)
+
+
+def _vuong_score(
+    table: Table, fit: Callable[[int, list[int]], NodeFit], source: int, target: int, shared: frozenset[int]
+) -> float:
     """Vuong's test of the two directions, on the same rounds.
 
     A node's own signal moves only what lies downstream, and reversing an edge mixes independent residuals. Both
@@ -111,14 +124,14 @@ def _direction_score(search: ParentSearch, source: int, target: int, shared: fro
     """
     others = sorted(shared)
     pairs = [(source, others), (target, [*others, source]), (target, others), (source, [*others, target])]
-    sizes = np.abs([search.shaped(node, parents).residual for node, parents in pairs])
-    is_set = np.array([search.regression.table.is_set(node) for node, _ in pairs])
+    sizes = np.abs([fit(node, parents).residual for node, parents in pairs])
+    is_set = np.array([table.is_set(node) for node, _ in pairs])
     shown = (np.isfinite(sizes) | is_set).all(0)
-    counts = ~is_set[:, shown]
-    sizes = np.where(counts, sizes[:, shown], 0)
+    counts = ~is_set.compress(shown, 1)
+    sizes = np.where(counts, sizes.compress(shown, 1), 0)
     if counts.sum(1).min() < FEWEST_SHARED_ROUNDS or not sizes.any():
         return 0.0
-    mean = sizes.mean(1, keepdims=True, where=counts)
+    mean = (sizes.sum(1) / np.count_nonzero(counts, 1))[:, None]
     scale = np.maximum(mean, 1e-9 * mean.mean())
     cost = counts * (np.log(scale) + (sizes - mean) / scale)
     gains = cost[2] + cost[3] - cost[0] - cost[1]

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssem_jax.learn.stepwise.curves import Curve, Term
+from ssem_jax.learn.stepwise.curves import Curve, Term, is_stepped
 from ssem_jax.learn.stepwise.network import Network
-from ssem_jax.learn.stepwise.table import Column, quantiles
+from ssem_jax.learn.stepwise.table import Column, nearest_to_zero
 
-_TAIL = 0.1  # the share of a parent's rounds that is too thin to shape an edge
 _EDGE_ERROR = 0.2  # of a node's residuals: an edge's likely error, one deviation of the parent beyond the data
 _FEWEST_WITNESSES = 2  # one node may lack an offset by definition, as a trip's first stop does
 
@@ -21,27 +20,28 @@ def anchored(network: Network) -> Network:
     offset and the edges, in proportion to their variances.
     """
     table, offsets = network.table, network.usual_intercepts
-    nodes = np.flatnonzero(~table.derived).tolist()  # a derived node's intercept is its own signal
+    # A derived node's intercept is its own signal, and a joint has no single edge to bend.
+    nodes = [node for node, fit in enumerate(network.fits) if fit.adds_up and not table.derived[node]]
     variances = {
-        node: {source: _variance_at_zero(table.sources[source], fit.deviation) for source in fit.curves}
-        for node, fit in enumerate(network.fits)
+        node: {
+            source: _variance_at_zero(table.sources[source], network.fits[node].deviation)
+            for source, curve in network.fits[node].added.items()
+            if not is_stepped(curve.form)
+        }
+        for node in nodes
     }
     witnesses = [node for node in nodes if not any(variances[node].values())]
     if network.recipe.family != "flexible" or len(witnesses) < _FEWEST_WITNESSES:
         return network
     usual, fits, intercepts = np.mean(offsets[witnesses] ** 2), list(network.fits), network.intercepts.copy()
     for node in nodes:
-        curves, variance = dict(fits[node].curves), usual + sum(variances[node].values())
+        curves, variance = dict(fits[node].added), usual + sum(variances[node].values())
         for source in filter(variances[node].get, variances[node]):
             share = offsets[node] * variances[node][source] / variance
-            curves[source], taken = _bent(curves[source], _nearest_to_zero(table.sources[source]), share)
+            curves[source], taken = _bent(curves[source], nearest_to_zero(table.sources[source]), share)
             intercepts[:, node] -= taken
-        fits[node] = replace(fits[node], curves=curves)
+        fits[node] = replace(fits[node], added=curves)
     return replace(network, fits=fits, intercepts=intercepts)
-
-
-def _nearest_to_zero(u: Column) -> float:
-    return float(np.clip(0, *quantiles(np.sort(u[np.isfinite(u)]), [_TAIL, 1 - _TAIL])))
 
 
 def _variance_at_zero(u: Column, deviation: float) -> float:
@@ -49,7 +49,7 @@ def _variance_at_zero(u: Column, deviation: float) -> float:
     u = u[np.isfinite(u)]
     if not len(u) or np.ptp(u) == 0:
         return 0.0
-    return float(_EDGE_ERROR * deviation * (_nearest_to_zero(u) / u.std()) ** 2) ** 2
+    return float(_EDGE_ERROR * deviation * (nearest_to_zero(u) / u.std()) ** 2) ** 2
 
 
 def _bent(curve: Curve, end: float, rise: float) -> tuple[Curve, float]:

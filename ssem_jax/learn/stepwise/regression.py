@@ -1,55 +1,106 @@
 """The weights of one node's incoming edges, from the rounds that show the node and all of its parents."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ssem_jax.learn.stepwise.curves import Curve, Form, features
-from ssem_jax.learn.stepwise.table import Column, Table, filled, means, median
+from ssem_jax.learn.stepwise.curves import LINE, Curve, Form, Values, features, is_stepped
+from ssem_jax.learn.stepwise.joints import CurveOfSum, Joint, Pool, Product
+from ssem_jax.learn.stepwise.table import Column, Table, filled, mean_of, means, median
 
-_OUTLIER = 5.0  # typical residuals: a round this far off has half its weight
+Rounds = Bool[np.ndarray, " rounds"]
+Design = Float[np.ndarray, "terms used"]
+Weights = Float[np.ndarray, " terms"]
+
+OUTLIER = 5.0  # typical residuals: a round this far off has half its weight
 _REWEIGHTINGS = 4
+_JOINT_STEPS = 12
+_SETTLED = 0.01  # of a typical residual: a step that moves the fit by less is the last
 _NEGLIGIBLE = 7e-4  # of a node's spread: an edge of this size has a Wald statistic of at most 1
 _FULLER = 4.0  # rounds' worth of least squares, which settles what the instruments leave open
 
 
 @dataclass(frozen=True, eq=False)
 class NodeFit:
-    curves: dict[int, Curve]  # by row of `Table.sources`
+    added: dict[int, Curve]  # by row of `Table.sources`
     residual: Column  # NaN in rounds that were not used
     trust: Column  # each round's weight
-    evidence: dict[int, float]  # each edge's Wald statistic
+    evidence: dict[int, float]  # each parent's Wald statistic, to which a joint adds its own
+    joints: tuple[Joint, ...] = ()
+    bends: dict[int, Curve] = field(default_factory=dict)  # what edges add outside their data
+
+    @cached_property
+    def curves(self) -> dict[int, Curve]:
+        """Every parent's edge. That into a maximum or a curve of a sum is a line."""
+        pooled = zip(self.pool.sources, self.pool.slopes, strict=True) if self.pool else ()
+        return self.added | {source: Curve((LINE,), np.array([slope])) for source, slope in pooled}
 
     @property
     def forms(self) -> dict[int, Form]:
-        return {source: curve.form for source, curve in self.curves.items()}
+        return {source: curve.form for source, curve in self.added.items()}
+
+    @property
+    def pool(self) -> Pool | None:
+        return next((joint for joint in self.joints if not isinstance(joint, Product)), None)
 
     @property
     def adds_up(self) -> bool:
-        return True
+        return not self.joints
+
+    @property
+    def addends(self) -> list[tuple[int, Curve]]:
+        """All that is added beside the joints, with its source."""
+        return [*self.added.items(), *self.bends.items()]
+
+    def joints_of(self, source: int) -> list[Joint]:
+        return [joint for joint in self.joints if source in joint.sources]
+
+    def kinds(self, source: int) -> list[str]:
+        """How a parent enters: the kinds of its edge's terms, or "levels", and then those of its joints."""
+        form = self.curves[source].form
+        terms = ["levels"] if is_stepped(form) else [getattr(term.kind, "name", term.kind) for term in form]
+        return list(dict.fromkeys([*map(str, terms), *(joint.kind for joint in self.joints_of(source))]))
 
     def incoming(self, y: Float[np.ndarray, "nodes *batch"]) -> Float[np.ndarray, "*batch"]:
         """What the node gains from its parents within a round."""
-        passed = (curve(y[source]) for source, curve in self.curves.items() if source < len(y))
-        return sum(passed, np.zeros(y.shape[1:]))
+        passed = [curve(y[source]) for source, curve in self.addends if source < len(y)]
+        return sum([*passed, *(joint(y) for joint in self.joints)], np.zeros(y.shape[1:]))
+
+    def passed_on(self, source: int, y: Mapping[int, Values]) -> Values:
+        """What the node would lose if that parent were zero. `y` holds it, and those that it shares a joint with."""
+        without = {**y, source: np.zeros_like(y[source])}
+        own = sum((curve(y[source]) for row, curve in self.addends if row == source), without[source])
+        return sum((joint(y) - joint(without) for joint in self.joints_of(source)), own)
+
+    @property
+    def parameters(self) -> Weights:
+        """In the order of `Regression.design`."""
+        edges = [curve.weights for curve in self.added.values()]
+        return np.concatenate([np.zeros(0), *edges, *(joint.parameters for joint in self.joints)])
+
+    def moved(self, parameters: Weights) -> "NodeFit":
+        """With other parameters, and the same residuals. Intercepts may follow, and are ignored."""
+        places = _places(self.forms, self.joints)
+        added = {source: Curve(form, parameters[places.pop(0)]) for source, form in self.forms.items()}
+        return replace(self, added=added, joints=_moved(self.joints, parameters, places))
 
     @cached_property
     def tamed(self) -> Column:
         """The residual, centred, with outliers pulled in and 0 for a gap."""
         pulled = self.residual * np.sqrt(self.trust)
-        return filled(pulled - means(pulled[:, None]), 0.0)
+        return filled(pulled - mean_of(pulled), 0.0)
 
     @cached_property
     def deviation(self) -> float:
-        return float(np.sqrt(self.tamed @ self.tamed / max(np.isfinite(self.residual).sum(), 1)))
+        return float(np.sqrt(self.tamed @ self.tamed / max(np.count_nonzero(np.isfinite(self.residual)), 1)))
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Explains `y - z` by curves of the sources, with an intercept for each group of rounds.
+    """Explains `y - z` by curves of the sources and by joints, with an intercept for each group of rounds.
 
     With `instruments`, a parent counts only as far as the signals `z` move it. That holds in loops, and under
     shocks that reach several nodes at once, where least squares does not.
@@ -58,57 +109,117 @@ class Regression:
     table: Table
     groups: Int[np.ndarray, " rounds"]
     instruments: bool = False
+    _leverages: dict[int, Column] = field(default_factory=dict, init=False)
 
-    def rounds(self, node: int, parents: Iterable[int]) -> Bool[np.ndarray, " rounds"]:
-        return np.all(self.table.recorded[[node, self.table.n_nodes + node, *parents]], 0) & ~self.table.is_set(node)
+    def rounds(self, node: int, parents: Iterable[int], joints: Sequence[Joint] = ()) -> Rounds:
+        rows = [node, self.table.n_nodes + node, *parents, *(source for joint in joints for source in joint.sources)]
+        return self.table.recorded[rows].all(0) & ~self.table.is_set(node)
 
-    def target(self, node: int) -> Column:
-        return self.table.sources[node] - self.table.sources[self.table.n_nodes + node]
+    def target(self, node: int, joints: Sequence[Joint] = ()) -> Column:
+        """What the `joints` leave to the edges."""
+        sources = self.table.sources
+        return sources[node] - sources[self.table.n_nodes + node] - sum(joint(sources) for joint in joints)
 
-    def design(self, forms: Mapping[int, Form], rounds: Bool[np.ndarray, " rounds"]) -> Float[np.ndarray, "terms used"]:
-        columns = [features(form, self.table.sources[source][rounds]) for source, form in forms.items()]
-        return np.vstack([*columns, self._intercepts.compress(rounds, 1)])
+    def design(self, forms: Mapping[int, Form], rounds: Rounds, joints: Sequence[Joint] = ()) -> Design:
+        """The edges' terms, the joints' columns, and the intercepts."""
+        sources = self.table.sources
+        terms = [features(form, sources[source][rounds]) for source, form in forms.items()]
+        columns = [joint.columns({source: sources[source][rounds] for source in joint.sources}) for joint in joints]
+        return np.concatenate([*terms, *columns, self._intercepts.compress(rounds, 1)])
 
-    def fit(self, node: int, forms: Mapping[int, Form]) -> NodeFit:
-        rounds = self.rounds(node, forms)
-        residuals, trusts = np.full(len(rounds), np.nan), np.zeros(len(rounds))
+    def centred_design(self, forms: Mapping[int, Form], rounds: Rounds, joints: Sequence[Joint]) -> Design:
+        """A parent far from zero would otherwise be hard to tell from the intercept."""
+        design = self.design(forms, rounds, joints)
+        terms = design[: -len(self._intercepts)]
+        terms -= median(terms[:, :: -(-terms.shape[1] // 256)])[:, None]  # any central value will do
+        return design
+
+    def fit(self, node: int, forms: Mapping[int, Form], joints: tuple[Joint, ...] = ()) -> NodeFit:
+        """Iteratively reweighted least squares. The `joints` start from the parameters that they have."""
+        rounds = self.rounds(node, forms, joints)
+        places = _places(forms, joints)
+        parents = [*dict.fromkeys([*forms, *(source for joint in joints for source in joint.sources)])]
+        residuals = np.full(len(rounds), np.nan)
+        trusts = np.zeros(len(rounds))
+        evidence = dict.fromkeys(parents, 0.0)
         if not rounds.any():
             curves = {source: Curve(form, np.zeros(len(form))) for source, form in forms.items()}
-            return NodeFit(curves, residuals, trusts, dict.fromkeys(forms, 0.0))
-        target, design = self.target(node)[rounds], self.design(forms, rounds)
-        terms = [term for form in forms.values() for term in form]
-        design[: len(terms)] -= median(design[: len(terms)])[:, None]
-        is_spline = np.zeros(len(design))
-        is_spline[: len(terms)] = [term.kind == "spline" for term in terms]
-        tools = self._tools(node, forms, rounds) if self.instruments and forms else None
-        # What rounding leaves of an exact fit must not look like a pattern.
-        exact = 1e-7 * _typical(self.table.sources[node][rounds]) + 1e-100
+            return NodeFit(curves, residuals, trusts, evidence, joints)
+        target = self.target(node)[rounds]
+        design = self.centred_design(forms, rounds, joints)
+        splines = spline_columns(forms, joints, len(design))
+        tools = self.tools(node, forms, rounds)
+        exact = self._rounding[node]
 
         residual = target - median(target)
-        typical = _typical(residual)
-        spread, trust = max(typical, exact), _trust(residual, max(typical, exact))
-        for source in forms:  # one wild value of a parent would otherwise set the slope
-            values = self.table.sources[source][rounds]
-            values = values - median(values)
-            trust *= _trust(values, max(_typical(values), 1e-100)) ** 2
-        for _ in range(_REWEIGHTINGS):
+        typical = typical_size(residual)
+        spread = max(typical, exact)
+        trust = _trust(residual, spread)
+        for source in parents:
+            if not is_stepped(forms.get(source, ())):
+                trust *= self._leverage(source)[rounds]
+        joined = places[len(forms) :]
+        start = np.zeros(len(design))  # the joints' parameters, from which the weights are a step
+        for _ in range(_JOINT_STEPS if joints else _REWEIGHTINGS):
+            if joints:
+                target = self.target(node, joints)[rounds]
+                design = self.centred_design(forms, rounds, joints)
+                start[joined[0].start : joined[-1].stop] = np.concatenate([joint.parameters for joint in joints])
             # Splines can mimic the line beside them, so they are shrunk and it takes the trend.
-            ridge = is_spline * max((typical / spread) ** 2, 1e-8)
-            covariance, weights = _solve(design, target, trust, ridge, tools)
-            residual = target - weights @ design
-            typical = _typical(residual)
+            ridge = splines * max((typical / spread) ** 2, 1e-8)
+            gram, moment = normal_equations(design, target, trust, tools)
+            covariance = inverse(gram + np.diag(ridge))
+            step = covariance @ (moment - ridge * start)
+            weights = start + step
+            before = residual
+            residual = target - step @ design
+            if joints:
+                joints = _moved(joints, weights, joined)
+                rows = slice(joined[0].start, joined[-1].stop)
+                overshoot = target - self.target(node, joints)[rounds] - step[rows] @ design[rows]
+                residual -= overshoot - trust @ overshoot / trust.sum()
+            typical = typical_size(residual)
             trust = _trust(residual, max(typical, exact))
+            if np.abs(residual - before).max() < _SETTLED * typical:
+                break
         variance = max(trust @ residual**2 / max(len(target) - len(design), 1), exact**2)
         # Without noise, the slightest misfit of a curve would be overwhelming evidence for some other edge.
         variance = max(variance, len(target) * (_NEGLIGIBLE * spread) ** 2)
-        residuals[rounds], trusts[rounds] = np.where(np.abs(residual) > exact, residual, 0), trust
+        residuals[rounds] = np.where(np.abs(residual) > exact, residual, 0)
+        trusts[rounds] = trust
 
-        curves, evidence, start = {}, {}, 0
-        for source, form in forms.items():
-            own = slice(start, start := start + len(form))
-            curves[source] = Curve(form, weights[own])
-            evidence[source] = float(weights[own] @ np.linalg.solve(covariance[own, own], weights[own]) / variance)
-        return NodeFit(curves, residuals, trusts, evidence)
+        owners = [*((source,) for source in forms), *(joint.sources for joint in joints)]
+        for sources, own in zip(owners, places, strict=True):
+            statistic = float(weights[own] @ np.linalg.solve(covariance[own, own], weights[own]) / variance)
+            evidence.update({source: evidence[source] + statistic for source in sources})
+        curves = {source: Curve(forms[source], weights[own]) for source, own in zip(forms, places, strict=False)}
+        return NodeFit(curves, residuals, trusts, evidence, joints)
+
+    def tools(self, node: int, forms: Mapping[int, Form], rounds: Rounds) -> Design | None:
+        """The instruments, if there are any."""
+        if not (self.instruments and forms):
+            return None
+        nodes = self.table.n_nodes
+        tools = [
+            features(form, (self._driven if source < nodes else self.table.sources)[source][rounds])
+            for source, form in forms.items()
+        ]
+        signals = self._signals[[node, *(source for source in forms if source < nodes)]]
+        return np.vstack([*tools, signals.compress(rounds, 1), self._intercepts.compress(rounds, 1)])
+
+    def _leverage(self, source: int) -> Column:
+        """A first weight for each round, since one wild value of a parent would otherwise set the slope."""
+        if source not in self._leverages:
+            values = self.table.sources[source]
+            seen = self.table.recorded[source]
+            values = values - median(values[seen])
+            self._leverages[source] = _trust(values, max(typical_size(values[seen]), 1e-100)) ** 2
+        return self._leverages[source]
+
+    @cached_property
+    def _rounding(self) -> list[float]:
+        """For each node, what rounding leaves of an exact fit. It must not look like a pattern."""
+        return [1e-7 * typical_size(y[np.isfinite(y)]) + 1e-100 for y in self.table.sources[: self.table.n_nodes]]
 
     @cached_property
     def _intercepts(self) -> Float[np.ndarray, "groups rounds"]:
@@ -116,64 +227,83 @@ class Regression:
 
     @cached_property
     def _signals(self) -> Float[np.ndarray, "nodes rounds"]:
-        return filled(self.table.z - means(self.table.z), 0.0).T
+        return np.ascontiguousarray(filled(self.table.z - means(self.table.z), 0.0).T)
 
     @cached_property
     def _driven(self) -> Float[np.ndarray, "nodes rounds"]:
         """The part of each `y` that the signals explain. Only clear effects count, or noise would leak in."""
-        centres, driven = means(self.table.y), []
-        for node, y in enumerate((self.table.y - centres).T):
-            seen = np.isfinite(y)
-            signals = self._signals[:, seen]
-            clear = (signals @ y[seen]) ** 2 > 9 * (signals**2 @ y[seen] ** 2)
-            clear[node] = True
-            driven.append(centres[node] + np.linalg.lstsq(signals[clear].T, y[seen])[0] @ self._signals[clear])
+        centres = means(self.table.y)
+        y = filled(self.table.y - centres, 0.0)
+        moments = (self._signals @ y).T
+        is_clear = (moments**2 > 9 * (self._signals**2 @ y**2).T) | np.eye(len(centres), dtype=bool)
+        driven = []
+        for node, clear in enumerate(is_clear):
+            signals = self._signals[clear]
+            gram = (signals * self.table.recorded[node]) @ signals.T
+            driven.append(centres[node] + inverse(gram) @ moments[node, clear] @ signals)
         return np.array(driven)
 
-    def _tools(
-        self, node: int, forms: Mapping[int, Form], rounds: Bool[np.ndarray, " rounds"]
-    ) -> Float[np.ndarray, "instruments used"]:
-        nodes = self.table.n_nodes
-        tools = [
-            features(form, (self._driven if source < nodes else self.table.sources)[source, rounds])
-            for source, form in forms.items()
-        ]
-        signals = self._signals[[node, *(source for source in forms if source < nodes)]]
-        return np.vstack([*tools, signals[:, rounds], self._intercepts[:, rounds]])
+
+def _places(forms: Mapping[int, Form], joints: Sequence[Joint]) -> list[slice]:
+    """The rows of the design that each edge has, and then each joint."""
+    places = []
+    start = 0
+    for size in (*map(len, forms.values()), *(len(joint.parameters) for joint in joints)):
+        places.append(slice(start, start + size))
+        start += size
+    return places
 
 
-def _typical(values: Column) -> float:
+def _moved(joints: Sequence[Joint], weights: Weights, places: list[slice]) -> tuple[Joint, ...]:
+    return tuple(joint.moved(weights[own]) for joint, own in zip(joints, places, strict=True))
+
+
+def spline_columns(forms: Mapping[int, Form], joints: Sequence[Joint], size: int) -> Weights:
+    """1 at each row of the design that is a spline."""
+    outer = [joint.curve.form if isinstance(joint, CurveOfSum) else () for joint in joints]
+    is_spline = np.zeros(size)
+    for form, own in zip([*forms.values(), *outer], _places(forms, joints), strict=True):
+        is_spline[own.start : own.start + len(form)] = [term.kind == "spline" for term in form]
+    return is_spline
+
+
+def typical_size(values: Column) -> float:
     """A size that a few outliers do not move, and that is not zero when most values are."""
-    sizes, count = np.abs(values), np.count_nonzero(values != 0)
+    sizes = np.abs(values)
+    count = np.count_nonzero(values != 0)
+    if not count:
+        return 0.0
     place = len(sizes) - count + 3 * count // 4
-    return float(np.partition(sizes, place)[place]) if count else 0.0
+    sizes.partition(place)
+    return float(sizes[place])
 
 
 def _trust(residual: Column, typical: float) -> Column:
-    return 1 / (1 + (residual / (_OUTLIER * typical)) ** 2)
+    square = (OUTLIER * typical) ** 2
+    return square / (square + residual * residual)
 
 
-def _solve(
-    design: Float[np.ndarray, "terms used"],
-    target: Column,
-    trust: Column,
-    ridge: Float[np.ndarray, " terms"],
-    tools: Float[np.ndarray, "instruments used"] | None,
-) -> tuple[Float[np.ndarray, "terms terms"], Float[np.ndarray, " terms"]]:
-    """The weights, after their covariance for residuals of unit variance."""
+def normal_equations(
+    design: Design, target: Column, trust: Column, tools: Design | None
+) -> tuple[Float[np.ndarray, "terms terms"], Weights]:
+    """Of weighted least squares, or with `tools` of its two stages."""
     weighted = design * trust
-    gram, moment = weighted @ design.T, weighted @ target
-    if tools is not None:
-        weighted = tools * trust
-        cross = weighted @ design.T
-        first_stage = _inverse(weighted @ tools.T) @ cross
-        share = _FULLER / len(target)
-        gram, moment = cross.T @ first_stage + share * gram, first_stage.T @ (weighted @ target) + share * moment
-    covariance = _inverse(gram + np.diag(ridge))
-    return covariance, covariance @ moment
+    gram = weighted @ design.T
+    moment = weighted @ target
+    if tools is None:
+        return gram, moment
+    weighted = tools * trust
+    cross = weighted @ design.T
+    first_stage = inverse(weighted @ tools.T) @ cross
+    share = _FULLER / len(target)
+    return cross.T @ first_stage + share * gram, first_stage.T @ (weighted @ target) + share * moment
 
 
-def _inverse(gram: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:
-    sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-    scale = np.outer(sizes, sizes)
-    return np.linalg.inv(gram / scale + 1e-10 * np.eye(len(gram))) / scale
+def inverse(gram: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:
+    """With a slight ridge that is the same in any unit, so that a singular one has an inverse too."""
+    diagonal = gram.diagonal()
+    sizes = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scale = sizes[:, None] * sizes
+    scaled = gram / scale
+    scaled.flat[:: len(gram) + 1] += 1e-10
+    return np.linalg.inv(scaled) / scale

@@ -10,6 +10,9 @@ from jaxtyping import Bool, Float, Int
 Column = Float[np.ndarray, " rounds"]
 Grid = Float[np.ndarray, "rounds nodes"]
 
+_MOST_LEVELS = 30
+_ROUNDS_PER_LEVEL = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -38,7 +41,7 @@ class Table:
     @cached_property
     def sources(self) -> Float[np.ndarray, "sources rounds"]:
         """All that an edge can start from: `y`, then `z`, then `past`."""
-        return np.ascontiguousarray(np.hstack([self.y, self.z, filled(self.past, means(self.past))]).T)
+        return np.ascontiguousarray(np.vstack([self.y.T, self.z.T, filled(self.past, means(self.past)).T]))
 
     @cached_property
     def recorded(self) -> Bool[np.ndarray, "sources rounds"]:
@@ -63,7 +66,19 @@ def lagged(y: Grid, rounds: Int[np.ndarray, " picked"], lags: int) -> Float[np.n
 
 def means(values: Float[np.ndarray, "rounds columns"]) -> Float[np.ndarray, " columns"]:
     """Of what is recorded; 0 for a column with nothing."""
+    sums = values.sum(0)
+    if np.isfinite(sums).all():
+        return sums / max(len(values), 1)
     return np.nansum(values, 0) / np.maximum(np.isfinite(values).sum(0), 1)
+
+
+def mean_of(values: Column) -> float:
+    return float(means(values[:, None])[0])
+
+
+def has_levels(distinct: int, rounds: int) -> bool:
+    """Whether a column takes so few values that they may stand for categories, in no order."""
+    return 2 <= distinct <= min(_MOST_LEVELS, rounds // _ROUNDS_PER_LEVEL)
 
 
 def quantiles(ordered: Float[np.ndarray, " values"], shares: Any) -> Any:
@@ -76,6 +91,12 @@ def quantiles(ordered: Float[np.ndarray, " values"], shares: Any) -> Any:
 def median(values: Float[np.ndarray, "*rows values"]) -> Float[np.ndarray, "*rows"]:
     ordered, count = np.sort(values), values.shape[-1]
     return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
+def nearest_to_zero(u: Column) -> float:
+    """Of the values in the bulk of a column. Its outer tenths are too thin to shape an edge."""
+    low, high = quantiles(np.sort(u[np.isfinite(u)]), [0.1, 0.9])
+    return float(min(max(0.0, low), high))
 
 
 def filled(values: Float[np.ndarray, "*shape"], fill: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "*shape"]:
