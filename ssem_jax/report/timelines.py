@@ -10,9 +10,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ssem_jax.report.style import BLUE, GREY, ORANGE, canvas, label, styled
+from ssem_jax.learn.stepwise.table import quantiles
+from ssem_jax.report.style import BLUE, GREY, ORANGE, label, styled
 
 _MOST_POINTS = 150  # in a panel; more rounds are drawn in bins
+_ROW = 1.5  # inches
 _BAND = (0.05, 0.95)
 
 
@@ -36,14 +38,18 @@ def timelines_figure(
 ) -> Figure:
     """A row for each, with the baseline beside the log on one scale."""
     columns = len(timelines[0].stretches)
-    figure = canvas(0.5 + 1.6 * len(timelines))
-    panels = figure.subplots(len(timelines), columns, squeeze=False, sharex="col", sharey="row")
+    height = 0.5 + _ROW * len(timelines)
+    # The margins are fixed, since fitting them would draw the figure twice.
+    margins = {"left": 0.08, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.55 / height, "hspace": 0.35, "wspace": 0.04}
+    figure = Figure(figsize=(9, height))
+    panels = figure.subplots(len(timelines), columns, squeeze=False, sharex="col", sharey="row", gridspec_kw=margins)
     colours = [GREY, ORANGE] if columns == 2 else [BLUE]
     for row, timeline, title in zip(panels, timelines, titles, strict=True):
         for axes, stretch, colour in zip(row, timeline.stretches, colours, strict=True):
             _draw(axes, stretch, colour, quantile if timeline.shows == "target" else None)
-        row[0].set_title(label(title, 100)).set_in_layout(False)  # it may run on over the next panel
-        row[0].set_title(" ", loc="right")
+        row[0].set_title(label(title, 100), y=1)
+        row[0].yaxis.set_major_locator(MaxNLocator(3))
+        row[0].ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 7))
     for axes, stretch, name in zip(panels[-1], timelines[0].stretches, ("Before", "After"), strict=False):
         is_timed = _is_timed(stretch)
         locator = AutoDateLocator(minticks=2, maxticks=7) if is_timed else MaxNLocator(6, integer=True)
@@ -67,10 +73,10 @@ def _draw(axes: Axes, stretch: Stretch, colour: str, quantile: float | None) -> 
     middle = np.array([x[part].mean() for part in parts])
     line, low, high = np.full((3, len(parts)), np.nan)
     for index, part in enumerate(parts):
-        values = stretch.values[part][np.isfinite(stretch.values[part])]
+        values = np.sort(stretch.values[part][np.isfinite(stretch.values[part])])
         if len(values):
-            line[index] = values.mean() if quantile is None else np.quantile(values, quantile)
-            low[index], high[index] = np.quantile(values, _BAND)
+            line[index] = values.mean() if quantile is None else quantiles(values, quantile)
+            low[index], high[index] = quantiles(values, _BAND)
     axes.fill_between(middle, low, high, color=colour, alpha=0.25, linewidth=0)
     is_sparse = len(parts) < 40 or np.isnan(line).any()
     axes.plot(middle, line, color=colour, linewidth=1.2, marker="." if is_sparse else "")

@@ -93,7 +93,12 @@ def law_aspects(
     if rise(steps) > 0:
         steps = Both(steps.baseline, _steps(least.now))
         steps = steps if rise(steps) > 0 else Both(steps.baseline, steps.baseline)
-    yield Aspect(node, "steps", Series(steps.baseline, steps.now), rise(Both(*(np.arcsinh(part / scale / 2**0.5) for part in steps))))
+    yield Aspect(
+        node,
+        "steps",
+        Series(steps.baseline, steps.now),
+        rise(Both(*(np.arcsinh(part / scale / 2**0.5) for part in steps))),
+    )
 
 
 def _steps(values: Column) -> Column:

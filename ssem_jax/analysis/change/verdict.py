@@ -178,7 +178,11 @@ def _trust(summary: Json, codes: set[str]) -> tuple[str, str]:
         return "low", "The loop changed beyond chance, but the log cannot tell its nodes apart."
     if not first["changed"]:
         return "low", f"Something changed, but the change at {quoted(name)} alone could be chance."
-    if {"level", "mix"} & set(first["kinds"]) and name not in summary["without_effect"] and _is_unproven(summary, first):
+    if (
+        {"level", "mix"} & set(first["kinds"])
+        and name not in summary["without_effect"]
+        and _is_unproven(summary, first)
+    ):
         return "low", f"{quoted(name)} changed beyond chance, but the log cannot tell whether that moved the target."
     rivals = [other for other in others if nodes[other].get("service", other) != first.get("service", name)]
     if rivals and _CLEAR_LEAD * nodes[rivals[0]]["score"] > first["score"]:
@@ -189,6 +193,7 @@ def _trust(summary: Json, codes: set[str]) -> tuple[str, str]:
 
 
 def _is_unproven(summary: Json, node: Json) -> bool:
-    """The target moved, but the node's share of that could be none."""
-    low = node["share"]["low"]
-    return summary["ranked_by"] == "target" and summary["payoff"]["moved"] and low is not None and low <= 0
+    """The target moved, but the node's effect on it could be none."""
+    effect = node["effect"]
+    could_be_none = effect["low"] is not None and effect["low"] * effect["high"] <= 0
+    return summary["ranked_by"] == "target" and summary["payoff"]["moved"] and could_be_none

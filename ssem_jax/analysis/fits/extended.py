@@ -58,7 +58,7 @@ class Extended:
             return np.std(list(map(effects, draws)), axis=0)
 
         by_round = self.error_within**2 @ within**2 + self.error_beyond**2 @ beyond**2
-        # In a parent's gaps, what arose there passes for its child's own. The baseline allows for its own share of gaps.
+        # In a parent's gaps, what arose there passes for its child's own. The baseline shows as many as it has.
         new_gaps = np.maximum(np.isnan(now.y).mean(0) - np.isnan(before.y).mean(0), 0)
         unseen = (slopes * new_gaps) ** 2 @ means((before.y - means(before.y)) ** 2)
         return EdgeDoubt(
@@ -70,7 +70,7 @@ class Extended:
 
 
 def extended(network: Network, baseline: Table, now: Table, categories: list[int]) -> Extended:
-    """A slope beyond starts as the edge's own, if that is clear. A maximum or a product goes on as it is."""
+    """A slope beyond starts as the edge's own, if that is clear. Maxima and products go on, with a line beside them."""
     is_seen = np.isfinite(baseline.y).any(0)
     recorded = np.where(is_seen, baseline.y, 0)
     low, high = np.nanquantile(recorded, _BULK, axis=0)
@@ -84,7 +84,8 @@ def extended(network: Network, baseline: Table, now: Table, categories: list[int
         slopes[node, source] = rise / ((high - low)[source] or np.inf)
         error[node, source] = abs(slopes[node, source]) / max(evidence, 1e-12) ** 0.5
     is_clear = np.abs(slopes) > _CLEAR * error
-    beyond = slopes * is_clear
+    is_added = [[source in fit.added for source in range(len(low))] for fit in network.fits]
+    beyond = slopes * is_clear * is_added
     first = Extended(_with_lines(network, low, high, beyond), low, high, is_clear, error, error.copy())
     before, y = (without_gaps(first.network, table, baseline) for table in (baseline, now))
     excess = first.excess(y)
@@ -93,7 +94,7 @@ def extended(network: Network, baseline: Table, now: Table, categories: list[int
         gained = now.y[:, node] - now.z[:, node] - fit.incoming(y)
         normal = baseline.y[:, node] - baseline.z[:, node] - fit.incoming(before)
         seen = np.isfinite(gained)
-        if not (fit.adds_up and len(parents) and seen.any() and np.isfinite(normal).any()):
+        if not (len(parents) and seen.any() and np.isfinite(normal).any()):
             continue
         spread = np.nanvar(baseline.y[:, node] - baseline.z[:, node]) or 1.0
         noise = max(np.nanvar(normal), 1e-12 * spread)
@@ -117,20 +118,22 @@ def _persistence(network: Network) -> Matrix:
 
 
 def _with_lines(network: Network, low: Slopes, high: Slopes, beyond: Matrix) -> Network:
-    def carried(curve: Curve, source: int, node: int) -> Curve:
-        start = float(low[source])
-        end = float(high[source])
-        within = [
+    def held(curve: Curve, start: float, end: float) -> Curve:
+        form = [
             term._replace(low=min(max(term.low, start), term.high), high=max(min(term.high, end), term.low))
             for term in curve.form
         ]
-        form = (*within, Term("linear", high=start), Term("linear", low=end))
-        return Curve(form, np.append(curve.weights, [beyond[node, source]] * 2))
+        return Curve(tuple(form), curve.weights)
+
+    def lines(slope: float, start: float, end: float) -> Curve:
+        return Curve((Term("linear", high=start), Term("linear", low=end)), np.full(2, slope))
 
     fits = [
-        replace(fit, curves={source: carried(curve, source, node) for source, curve in fit.curves.items()})
-        if fit.adds_up
-        else fit
+        replace(
+            fit,
+            added={source: held(curve, low[source], high[source]) for source, curve in fit.added.items()},
+            bends={source: lines(beyond[node, source], low[source], high[source]) for source in fit.curves},
+        )
         for node, fit in enumerate(network.fits)
     ]
     return replace(network, fits=fits)

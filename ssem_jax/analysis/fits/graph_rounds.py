@@ -82,7 +82,7 @@ class GraphRounds:
         """A signal may enter its node through a curve."""
         lowered = lowered_by.reshape(self.own.shape).T.copy()
         for node, fit in enumerate(self.network.fits):
-            if (gain := fit.curves.get(len(lowered) + node)) is not None:
+            for gain in (curve for source, curve in fit.addends if source == len(lowered) + node):
                 own = filled(self.own[:, node], means(self.own[:, [node]]))
                 lowered[node] += gain(own) - gain(own - lowered[node])
         return lowered

@@ -46,7 +46,7 @@ def _edges(names: tuple[str, ...], network: Network, directions: dict[tuple[int,
                 "to": names[target],
                 "strength": float(passed.std()),
                 "slope": float(np.mean((u - u.mean()) * passed) / u.var()),
-                "form": list(dict.fromkeys(term.kind for term in network.fits[target].curves[source].form)),
+                "form": network.fits[target].kinds(source),
                 "rounds": int(np.isfinite(network.fits[target].residual).sum()),
                 "direction_score": directions.get((source, target)),
             }

@@ -57,9 +57,13 @@ class RouteRounds:
         singles = self.singles
         nodes = len(self.weights)
         lost = -singles.changes(self.system, self.system.own, self.system.own - lowered_by)
-        pair = singles.set[singles.pick] * nodes + self.visits.node[singles.at]
-        at_nodes = np.bincount(pair, self.visits.weight[singles.at] * lost, nodes**2) / len(self.positions)
-        return Losses(self.by_round(singles, singles.by_round(lost, self.weights)), at_nodes.reshape(nodes, nodes))
+        lengths = np.bincount(self.visits.round)[singles.round]
+        ends = np.cumsum(np.bincount(singles.set, lengths, nodes)).astype(int)[:-1]
+        at_nodes = [
+            np.bincount(self.visits.node[at], self.visits.weight[at] * part, nodes) / len(self.positions)
+            for at, part in zip(np.split(singles.at, ends), np.split(lost, ends), strict=True)
+        ]
+        return Losses(self.by_round(singles, singles.by_round(lost, self.weights)), np.array(at_nodes))
 
     def flows(self, lowered_by: Amounts) -> dict[tuple[int, int], float]:
         system = self.system
