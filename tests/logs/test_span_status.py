@@ -43,6 +43,10 @@ def test_a_4xx_is_the_clients_error(read):
     assert read(traces("http.status_code", ["200", "404"], "client")).visits.failed.tolist() == [False, True]
 
 
+def test_all_traces_fail_with_their_roots(read):
+    assert failed(read(traces("status", ["ok"]) + "u,1,,b,5,9,server,error\n")) == ["(all traces)", "b"]
+
+
 def test_an_unknown_status_is_noted(read):
     log = read(traces("status", ["purple", "77", "error"]))
     assert log.visits.failed.tolist() == [False, False, True]

@@ -1,8 +1,13 @@
 """Tables as `numpy.savetxt` writes them: with no header, or with the names in a comment."""
 
+import math
+import statistics
+from itertools import dropwhile
+
 import numpy as np
 from jaxtyping import Float
 
+from .cells import MISSING_WORDS
 from .headers import Header
 
 
@@ -15,23 +20,25 @@ def is_spaced(rows: list[list[str]]) -> bool:
 
 
 def bare_header(rows: list[list[str]]) -> Header | None:
-    """`None` unless the first row, but for comments, is one of values."""
+    """`None` unless the first row, but for titles and comments, is one of values."""
     rows = [_trimmed(row) for row in rows]
     filled = [at for at, row in enumerate(rows) if row and not row[0].startswith("#")]
-    if len(filled) < 2:
+    if not filled:
         return None
+    width = statistics.mode(len(rows[at]) for at in filled)
+    # A title is one cell above a wider table.
+    filled = list(dropwhile(lambda at: len(rows[at]) == 1 < width, filled))
     first = filled[0]
-    width = len(rows[first])
-    try:
-        cells = [(rows[at] + [""] * width)[:width] for at in filled]
-        values = np.array([[float(cell.replace(",", ".") or "nan") for cell in row] for row in cells])
-    except ValueError:
+    top = ["" if cell.casefold() in (*MISSING_WORDS, "nan") else cell for cell in rows[first]]
+    if len(filled) < 2 or not any(top) or any(cell and math.isnan(_number(cell)) for cell in top):
         return None
-    if _are_names(rows[first], values):
+    width = max(width, len(top))
+    values = np.array([list(map(_number, (rows[at] + [""] * width)[:width])) for at in filled])
+    if np.isnan(values[1:]).mean() > 0.5 or _are_names(top, values):
         return None
     fit = (0, len(filled) if width > 1 else 0)
     comment = rows[first - 1] if first else []
-    if comment:
+    if comment and comment[0].startswith("#"):
         names = list(filter(None, [comment[0].lstrip("# "), *comment[1:]]))
         if len(set(names)) == len(names) == width > 1:
             return Header(names, first, fit, is_bare=True)
@@ -45,16 +52,25 @@ def _trimmed(row: list[str]) -> list[str]:
     return cells
 
 
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
 def _are_names(first: list[str], values: Float[np.ndarray, "rows columns"]) -> bool:
     """Nodes may be named by numbers, which then are unlike the values below them."""
     top = values[0]
     below = values[1:]
     if len(set(first)) < len(first):
         return False
+    if not first[0] and not (np.diff(below[:, 0]) <= 0).any():  # over a frame's index
+        return True
     low = np.fmin.reduce(below)
     high = np.fmax.reduce(below)
     is_far = (top < 2 * low - high) | (top > 2 * high - low)
     if all(cell.isdigit() for cell in first if cell):
         counts_up = len(top) > 1 and (np.diff(top) == 1).all()
-        return bool("" in first or counts_up or is_far.any() or (np.nan_to_num(below) % 1).any())
-    return bool(len(below) > 2 and is_far[first[0] == "" :].all() and not (np.diff(top) <= 0).any())
+        return bool(counts_up or is_far.any() or (np.nan_to_num(below) % 1).any())
+    return bool(len(below) > 2 and is_far.all() and not (np.diff(top) <= 0).any())

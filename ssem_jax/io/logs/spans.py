@@ -61,7 +61,7 @@ def under_all_traces(log: Log) -> Log:
         return log
     roots, log = np.flatnonzero(visits.to < 0), log.at([*log.nodes, ALL_TRACES])
     added = {"round": visits.round[roots], "node": len(log.nodes) - 1, "y": visits.y[roots], "z": 0.0, "to": -1}
-    top = Visits.of(**added)
+    top = Visits.of(**added, failed=visits.failed[roots])
     columns = {each.name: getattr(visits, each.name) for each in fields(visits)}
     columns["to"] = np.where(visits.to < 0, np.arange(len(visits)) + 1, visits.to) + visits.round
     columns["after"] = np.where(visits.after < 0, -1, visits.after + visits.round)
