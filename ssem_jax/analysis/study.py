@@ -24,7 +24,7 @@ from ssem_jax.protocols.task import Task
 
 FEWEST_ROUNDS = 40
 _FEWEST_BASELINE_ROUNDS = 20
-_FEWEST_TRACES = 8
+FEWEST_TRACES = 8
 _MANY_NODES = 60
 _MOST_NODES = 300
 _END_TO_END = 0.8  # of the trips
@@ -40,12 +40,14 @@ class Study:
     derived: Bool[np.ndarray, " nodes"]  # the nodes whose own signal is what their parents do not explain
     target: Target
     has_total: bool  # False where nothing is targeted and the nodes share no unit
+    services: dict[str, tuple[str, str]] | None  # where nodes are metrics, each one's service and measure
     task: Task
 
     @property
-    def has_target(self) -> bool:
-        """One that the user or the log named, and not just the total."""
-        return self.target.node is not None or self.options.weights is not None or self.log.weights is not None
+    def explains_target(self) -> bool:
+        """There is one that the user or the log named, and not just the total."""
+        is_named = self.target.node is not None or self.options.weights is not None or self.log.weights is not None
+        return is_named and self.has_effects
 
     @property
     def has_effects(self) -> bool:
@@ -82,14 +84,15 @@ def read(source: Any, options: Options) -> Study:
     elif not compares:
         _check_rounds(log)
     target = Target.of(log, options, routed=routed)
-    has_total = _has_total(log, known, target, options)
+    services = services_of(log.nodes) if log.visits is None else None
+    has_total = _has_total(log, known, target, options, is_mixed=services is not None)
     if not has_total and (not compares or target.quantile is not None):
         raise InputError(
             f"the nodes ({some_of(log.nodes, 4)}) share no unit, so they have no total; "
             "name the one that matters with --target, or give --weights"
         )
     later = logs[1] if compares else None
-    return Study(options, log, later, known, derived, target, has_total, _task(log, options, target))
+    return Study(options, log, later, known, derived, target, has_total, services, _task(log, options, target))
 
 
 def _logs(source: Any, options: Options) -> list[Log]:
@@ -175,16 +178,16 @@ def check_size(log: Log, *, is_baseline: bool = False) -> None:
 
 def _check_rounds(log: Log) -> None:
     assert log.visits is not None
-    fewest = FEWEST_ROUNDS if log.root is None else _FEWEST_TRACES
+    fewest = FEWEST_ROUNDS if log.root is None else FEWEST_TRACES
     if (found := len(np.unique(log.visits.round))) < fewest:
         raise InputError(f"the log has {found} rounds with a y, and needs at least {fewest}; give a longer log")
 
 
-def _has_total(log: Log, known: Known | None, target: Target, options: Options) -> bool:
+def _has_total(log: Log, known: Known | None, target: Target, options: Options, *, is_mixed: bool) -> bool:
     """Without a stated unit, only edges or own signals say that the nodes are amounts of one thing."""
     if known is None or target.node is not None or options.weights is not None or log.weights is not None:
         return True
-    if services_of(log.nodes) is not None:
+    if is_mixed:
         return False
     return bool(log.unit or log.z is not None or known.allowed.any() or len(log.nodes) == 1)
 

@@ -26,6 +26,7 @@ from ssem_jax.analysis.target import PerNode
 from ssem_jax.learn.stepwise.table import Grid
 
 FALSE_ALARM = 0.01
+FEW_ROUNDS = 10
 _MOVED = 0.05  # the level at which a single figure, picked beforehand, is said to have moved
 
 
@@ -68,7 +69,8 @@ class Notice:
         widening = abs(values.now.std() - values.baseline.std())
         is_level = self.strongest("level", "wires")[node] > min(CLEAR, self.strongest(*LAW)[node] - 1)
         is_level &= shift > widening / 3
-        is_spread = self.strongest("steps")[node] > CLEAR and widening > shift / 2
+        # In a handful of rounds, a fault that begins among them passes for a wider spread.
+        is_spread = self.strongest("steps")[node] > CLEAR and widening > shift / 2 and len(values.now) >= FEW_ROUNDS
         return ["level"] * bool(is_level) + ["spread"] * bool(is_spread or not is_level)
 
 

@@ -21,6 +21,6 @@ def what_changed(study: Study, fit: Fit, resamples: Resamples, rng: np.random.Ge
     found = notice(study, logs, doubt)
     both = Both(resamples, Resamples.draw(now.payoff, study.replicates, rng))
     shares = shares_of(logs, found, doubt, both, study.target.quantile, rng)
-    ranking = rank(logs, found, shares, study.derived, for_target=study.has_target and study.has_effects)
+    ranking = rank(logs, found, shares, study.derived, for_target=study.explains_target)
     comparison = Comparison(study, Both(study.log, study.later), logs, found, shares, ranking, fit.tangled())
     return Finding(comparison.describe(), comparison.timelines())

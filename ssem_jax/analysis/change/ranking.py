@@ -59,8 +59,6 @@ def _downstream(logs: Both[Rounds], shares: Shares) -> PerNode:
     shifts = np.abs(discounted([level_aspect(node, each, usual_size(each)) for node, each in enumerate(columns)]))
     parts = np.abs(shares.losses.at_nodes)
     parts = parts / np.maximum(parts.sum(0), 1e-300) * ~np.eye(len(parts), dtype=bool)
-    import os
-    if os.environ.get("X"): shifts[logs.now.weights > 0] = 0
     return parts @ (np.isfinite(y.now).mean(0) * shifts)
 
 
@@ -70,7 +68,7 @@ def _parts(logs: Both[Rounds], found: Notice, shares: Shares, by_calls: Flags) -
     # A wider spread has no effect on a mean, but it has on each round.
     either_way = np.abs(shares.losses.payoff).mean(0) if shares.quantile is None else np.abs(effects)
     toward = np.maximum(np.sign(shares.change[0]) * effects, 0) if found.target_moved else either_way
-    parts = np.array([toward, either_way]) + shares.edge_error
+    parts = np.array([toward, either_way]) + shares.doubt.along_clear_edges
     if found.wires is not None:
         own_change = np.nan_to_num(shares.own_change[0])
         parts += by_calls * np.array([found.wires.made_by(part, own_change) for part in parts])

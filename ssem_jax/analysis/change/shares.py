@@ -24,7 +24,7 @@ class Shares:
     target: Both[Float[np.ndarray, " samples"]]
     own_change: Float[np.ndarray, "samples nodes"]
     effects: Float[np.ndarray, "samples nodes"]
-    edge_error: PerNode  # the standard error that doubt about the clear edges gives each effect
+    doubt: EdgeDoubt
     excess: Amounts  # of each own signal, over what it would be if it had the baseline's law
     losses: Losses  # without that excess
     persistence: PerNode  # the baseline's rounds that are worth one independent round
@@ -78,7 +78,7 @@ def shares_of(
     effects[1:] += doubt.effect * edges
     own_change[1:] += doubt.own_change * edges
     return Shares(
-        quantile, target, own_change, effects, doubt.along_clear_edges, excess, losses, wandering.persistence[:nodes]
+        quantile, target, own_change, effects, doubt, excess, losses, wandering.persistence[:nodes]
     )
 
 

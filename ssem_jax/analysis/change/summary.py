@@ -18,7 +18,6 @@ from ssem_jax.analysis.resampling import estimate
 from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.summary import describe_data, stretch
 from ssem_jax.io.logs import Log
-from ssem_jax.io.logs.measures import services_of
 from ssem_jax.learn.stepwise.table import Column, Grid
 from ssem_jax.report.timelines import Timeline
 
@@ -44,7 +43,7 @@ class Comparison:
             "changed": bool(self._chosen),
             "chosen": [names[node] for node in self._chosen],
             "ranking": [names[node] for node in self.ranking.order],
-            "ranked_by": "target" if self.study.has_target and self.study.has_effects else "size",
+            "ranked_by": "target" if self.study.explains_target else "size",
             "without_effect": [names[node] for node in self._changed if not self.ranking.matters[node]],
             "effect": self._effect([member for node in self._chosen for member in self._group(node)]),
             "payoff": self._payoff(),
@@ -86,10 +85,6 @@ class Comparison:
         return [group for group in in_order if any(self.found.law_has_changed(node) for node in group)]
 
     @cached_property
-    def _service_of(self) -> dict[str, tuple[str, str]] | None:
-        return services_of(self._names)
-
-    @cached_property
     def _chosen(self) -> list[int]:
         """The first, and those that changed and matter. One node stands for its service, or for its loop."""
         if not (self._changed or self.found.target_changed):
@@ -98,7 +93,7 @@ class Comparison:
         others = [node for node in self._changed if self.ranking.matters[node] or not self.ranking.matters[first]]
         standing: dict[object, int] = {}
         for node in (first, *others):
-            group = self._group(node)[0] if self._service_of is None else self._service_of[self._names[node]][0]
+            group = self._group(node)[0] if self.study.services is None else self.study.services[self._names[node]][0]
             standing.setdefault(group, node)
         return list(standing.values())[: self.study.task.choose]
 
@@ -140,11 +135,11 @@ class Comparison:
         return {"nodes": [self._names[n] for n in group], "effect": self._effect(group), "share": self._share(group)}
 
     def _services(self) -> list[Json] | None:
-        if self._service_of is None:
+        if self.study.services is None:
             return None
         services: dict[str, Json] = {}
         for node in self.ranking.order:
-            name, measure = self._service_of[self._names[node]]
+            name, measure = self.study.services[self._names[node]]
             entry = services.setdefault(name, {"name": name, "score": float(self.ranking.score[node]), "changed": []})
             if node in self._changed:
                 entry["changed"].append(measure or name)
@@ -154,6 +149,7 @@ class Comparison:
         name = self._names[node]
         found = self.found
         is_untold = self._is_untold(node)
+        is_explaining = self.study.explains_target and found.target_moved and found.law_has_changed(node)
         own = recorded(found.own, node)
         mean_y = _both(np.mean, recorded(Both(*(each.y for each in self.rounds)), node))
         entry = {
@@ -164,6 +160,7 @@ class Comparison:
             "score": float(self.ranking.score[node]),
             "standard_errors": float(found.strongest()[node]),
             "seen_in_calls": bool(self.ranking.by_calls[node]),
+            "link_in_doubt": bool(is_explaining and abs(self.shares.effects[0, node]) < 2 * self.shares.doubt.effect[node]),
             "own_signal": "unexplained" if self.study.derived[node] else "recorded",
             "own_change": _UNKNOWN if is_untold else estimate(self.shares.own_change[:, node]),
             "effect": _UNKNOWN if is_untold else self._effect([node]),
@@ -175,8 +172,8 @@ class Comparison:
             "baseline_rounds": len(own.baseline),
             "rounds": len(own.now),
         }
-        if self._service_of is not None:
-            entry["service"] = self._service_of[name][0]
+        if self.study.services is not None:
+            entry["service"] = self.study.services[name][0]
         if name in self.logs.baseline.levels:
             entry["mix"] = self._mix(node)
         return entry

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 
+from ssem_jax.analysis.change.aspects import CLEAR
+from ssem_jax.analysis.change.noticing import FEW_ROUNDS
 from ssem_jax.analysis.fits.protocol import Json
 from ssem_jax.analysis.phrases import amount, interval, listing, per_round, series, thin_tail
 from ssem_jax.names import quoted
 from ssem_jax.report.page import number, percent
 from ssem_jax.report.words import words_of
 
-_FEW_ROUNDS = 10
 _FEW_INDEPENDENT_ROUNDS = 30
 _CLEAR_LEAD = 1.5  # of the first node's score over the second's
-_SUSPECT = 3.0  # standard errors
 
 
 def conclusions(summary: Json) -> Json:
@@ -87,7 +87,8 @@ def _about_a_node(summary: Json, name: str) -> Iterator[str]:
 def _change(summary: Json, name: str, kind: str) -> str:
     node = summary["nodes"][name]
     has_inputs = summary["method"]["routes"] or any(edge["to"] == name for edge in summary["edges"])
-    subject = f"{words_of(summary).own} of {quoted(name)}" if has_inputs else f"value of {quoted(name)}"
+    what = words_of(summary).own if has_inputs or node["own_signal"] == "recorded" else "value"
+    subject = f"{what} of {quoted(name)}"
     if kind == "level":
         moved = node["own_change"]["value"] or 0.0
         size = amount(summary, abs(moved)) + " per call" * (summary["round"] == "trace")
@@ -97,7 +98,8 @@ def _change(summary: Json, name: str, kind: str) -> str:
     if kind == "spread":
         if max(before, now) < 1.2 * min(before, now):
             return f"The {subject} varies in another way than before, though about as widely."
-        return f"The spread of the {subject} went from {number(before)} to {amount(summary, now)} (standard deviation)."
+        spread = "Its spread" if "level" in node["kinds"] else f"The spread of the {subject}"
+        return f"{spread} went from {number(before)} to {amount(summary, now)} (standard deviation)."
     if kind == "calls":
         if not now:
             return f"{quoted(name)} is no longer called, or has stopped reporting."
@@ -105,12 +107,12 @@ def _change(summary: Json, name: str, kind: str) -> str:
         return f"{quoted(name)} is called {number(now)} times {per}, against {number(before)} before."
     if kind == "reporting" and not now:
         return f"{quoted(name)} has stopped reporting. It reported in {percent(before)} of the rounds before."
-    what = {
+    shares = {
         "errors": f"{quoted(name)} fails with an error of its own in {percent(now, 1)} of its calls",
         "reporting": f"{quoted(name)} reports in {percent(now)} of the rounds",
         "mix": f"The mix of {quoted(name)} changed: it is {node[kind].get('level')} in {percent(now)} of the rounds",
     }
-    return f"{what[kind]}, against {percent(before, int(kind == 'errors'))} before."
+    return f"{shares[kind]}, against {percent(before, int(kind == 'errors'))} before."
 
 
 def _effect(summary: Json, entry: Json) -> str:
@@ -130,7 +132,7 @@ def _warnings(summary: Json) -> Iterator[tuple[str, str]]:
     payoff = summary["payoff"]
     method = summary["method"]
     words = words_of(summary)
-    if (rounds := summary["data"]["rounds"]) < _FEW_ROUNDS:
+    if (rounds := summary["data"]["rounds"]) < FEW_ROUNDS:
         count = f"{rounds} {summary['round']}{'s' * (rounds > 1)}"
         yield "few_rounds", f"The log has only {count}, so small changes are missed and shares are rough."
     if (independent := summary["baseline"]["independent_rounds"]) < _FEW_INDEPENDENT_ROUNDS and not summary["changed"]:
@@ -169,7 +171,7 @@ def _trust(summary: Json, codes: set[str]) -> tuple[str, str]:
     name, *others = summary["ranking"]
     first = nodes[name]
     if not summary["changed"]:
-        if first["standard_errors"] > _SUSPECT:
+        if first["standard_errors"] > CLEAR:
             return "low", f"{quoted(name)} may have changed, but among so many comparisons that could be chance."
         if codes & {"few_rounds", "wandering", "thin_tail"}:
             return "medium", "All stays within what the baseline does by itself, but only a large change would show."
@@ -178,11 +180,7 @@ def _trust(summary: Json, codes: set[str]) -> tuple[str, str]:
         return "low", "The loop changed beyond chance, but the log cannot tell its nodes apart."
     if not first["changed"]:
         return "low", f"Something changed, but the change at {quoted(name)} alone could be chance."
-    if (
-        {"level", "mix"} & set(first["kinds"])
-        and name not in summary["without_effect"]
-        and _is_unproven(summary, first)
-    ):
+    if first["link_in_doubt"] and name not in summary["without_effect"]:
         return "low", f"{quoted(name)} changed beyond chance, but the log cannot tell whether that moved the target."
     rivals = [other for other in others if nodes[other].get("service", other) != first.get("service", name)]
     if rivals and _CLEAR_LEAD * nodes[rivals[0]]["score"] > first["score"]:
@@ -190,10 +188,3 @@ def _trust(summary: Json, codes: set[str]) -> tuple[str, str]:
     if codes - {"not_compared"}:
         return "medium", "The change is beyond chance and stands out, but see the warnings."
     return "high", "The change is beyond chance, and stands out from all others."
-
-
-def _is_unproven(summary: Json, node: Json) -> bool:
-    """The target moved, but the node's effect on it could be none."""
-    effect = node["effect"]
-    could_be_none = effect["low"] is not None and effect["low"] * effect["high"] <= 0
-    return summary["ranked_by"] == "target" and summary["payoff"]["moved"] and could_be_none

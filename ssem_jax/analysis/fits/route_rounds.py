@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ssem_jax.analysis.fits.protocol import Amounts, Losses, Signals
+from ssem_jax.analysis.study import FEWEST_TRACES
 from ssem_jax.analysis.target import PerNode
 from ssem_jax.io.logs import Log
 from ssem_jax.learn.routed.fit import Links
@@ -14,7 +15,9 @@ from ssem_jax.learn.routed.system import Interventions, System
 from ssem_jax.learn.stepwise.table import Column, Grid
 from ssem_jax.visits import Amount, Visits
 
-_MOST_COPIES = 2_000_000  # of visits, when every node is removed in turn
+# Of visits, when every node is removed in turn. Trips are solved again for each refit, and traces only once.
+_MOST_STOP_COPIES = 2_000_000
+_MOST_SPAN_COPIES = 12_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,7 @@ def sampled_rounds(log: Log, half_life: float | None = None, most: float = np.in
     rounds = len(log.rounds)
     copies = np.bincount(log.visits.round, minlength=rounds) * np.isfinite(log.y).sum(1)
     chances = np.ones(rounds) if half_life is None else 0.5 ** (np.arange(rounds)[::-1] / half_life)
-    chances *= min(_MOST_COPIES / max(chances @ copies, 1), most / chances.sum(), 1)
+    most_copies = _MOST_STOP_COPIES if log.root is None else _MOST_SPAN_COPIES
+    chances *= min(most_copies / max(chances @ copies, 1), most / chances.sum(), 1)
     draws = np.random.default_rng(0).random(rounds) / np.maximum(chances, 1e-300)
-    return np.flatnonzero(draws <= max(draws.min(), 1))
+    return np.flatnonzero(draws <= max(np.sort(draws)[:FEWEST_TRACES].max(), 1))
