@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress, repeat
+from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,6 @@ from ssem_jax.errors import InputError
 from ssem_jax.io.problem_file.reading import WIRING_FLAGS
 from ssem_jax.model import Basis, Model, Signals
 from ssem_jax.model.combining import ADDED, CURVE_DEFAULTS, MAXIMISED, OUTER
-from ssem_jax.model.graph import Terms
 from ssem_jax.model.routes import Routes
 from ssem_jax.model.shapes import Shape, is_built_in
 from ssem_jax.model.signals import KINDS, Laws, Rounds, Shifted
@@ -23,6 +23,7 @@ from ssem_jax.simulation.environment import FunctionEnvironment
 from ssem_jax.simulation.problem import Problem
 
 Json = dict[str, Any]
+Term = SimpleNamespace  # one of a graph's `Terms` as Python's numbers, which are far quicker to read
 
 
 def problem_to_dict(problem: Problem, draws: Sequence[Model] = ()) -> Json:
@@ -104,13 +105,11 @@ def _adds_up(model: Model) -> bool:
     return not combines and bool(np.all(terms.source < graph.n_nodes + model.wiring.n_inputs(model.n_arms)))
 
 
-def _terms(model: Model) -> list[Terms]:
-    """One by one, as Python's numbers."""
+def _terms(model: Model) -> list[Term]:
     count = int(model.graph.count)
-    columns = (
-        repeat(None, count) if part is None else part[:count].tolist() for part in vars(model.graph.terms).values()
-    )
-    return list(map(Terms, *columns))
+    fields = vars(model.graph.terms)
+    columns = (repeat(None, count) if part is None else part[:count].tolist() for part in fields.values())
+    return [Term(**dict(zip(fields, row, strict=True))) for row in zip(*columns, strict=True)]
 
 
 def _check_storable(part: Any) -> None:
@@ -232,20 +231,20 @@ def _pools(model: Model) -> dict[int, Json]:
     return {node: _pooling(model, [term for term in terms if term.target == node]) for node in nodes}
 
 
-def _pooling(model: Model, terms: list[Terms]) -> Json:
+def _pooling(model: Model, terms: list[Term]) -> Json:
     is_maximum = any(term.role == MAXIMISED for term in terms)
     curve = [_curve(model, term) for term in terms if term.role == OUTER]
     is_implied = not curve or (is_maximum and curve == [{"kind": "linear", "weight": 1}])
     return _present(combine="max" if is_maximum else None, curve=None if is_implied else curve)
 
 
-def _curve(model: Model, term: Terms) -> Json:
+def _curve(model: Model, term: Term) -> Json:
     curve = {"kind": _kind(model.graph.shapes[int(term.shape)]), "weight": float(term.weight)}
     placing = {name: float(getattr(term, name)) for name in CURVE_DEFAULTS if name not in curve}
     return curve | {name: value for name, value in placing.items() if value != CURVE_DEFAULTS[name]}
 
 
-def _edge(problem: Problem, model: Model, term: Terms, target_pools: bool) -> Json:
+def _edge(problem: Problem, model: Model, term: Term, target_pools: bool) -> Json:
     names = problem.names
     source, n_signals = int(term.source) - model.graph.n_nodes, model.wiring.gains * len(problem.arm_names)
     edge: Json

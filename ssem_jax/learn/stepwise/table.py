@@ -1,5 +1,6 @@
 """Rounds as the columns that a fit reads, and their resampling."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -32,7 +33,13 @@ class Table:
     def __getitem__(self, rounds: Int[np.ndarray, " picked"]) -> "Table":
         hour = None if self.hour is None else self.hour[rounds]
         cut = None if self.cut is None else self.cut[rounds]
-        return Table(self.y[rounds], self.z[rounds], self.past[rounds], hour, self.selected[rounds], self.derived, cut)
+        # Node by node in memory, which is how a fit reads them.
+        y, z, past, selected = (part.T.take(rounds, 1).T for part in self._by_node)
+        return Table(y, z, past, hour, selected, self.derived, cut)
+
+    @cached_property
+    def _by_node(self) -> list[np.ndarray]:
+        return [np.asfortranarray(part) for part in (self.y, self.z, self.past, self.selected)]
 
     @property
     def n_nodes(self) -> int:
@@ -73,7 +80,8 @@ def means(values: Float[np.ndarray, "rounds columns"]) -> Float[np.ndarray, " co
 
 
 def mean_of(values: Column) -> float:
-    return float(means(values[:, None])[0])
+    total = float(values.sum())
+    return total / max(len(values), 1) if math.isfinite(total) else float(means(values[:, None])[0])
 
 
 def has_levels(distinct: int, rounds: int) -> bool:
@@ -95,8 +103,9 @@ def median(values: Float[np.ndarray, "*rows values"]) -> Float[np.ndarray, "*row
 
 def nearest_to_zero(u: Column) -> float:
     """Of the values in the bulk of a column. Its outer tenths are too thin to shape an edge."""
-    low, high = quantiles(np.sort(u[np.isfinite(u)]), [0.1, 0.9])
-    return float(min(max(0.0, low), high))
+    ordered = np.sort(u[np.isfinite(u)])
+    tenth = len(ordered) // 10
+    return float(min(max(0.0, ordered[tenth]), ordered[-1 - tenth])) if len(ordered) else 0.0
 
 
 def filled(values: Float[np.ndarray, "*shape"], fill: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "*shape"]:
