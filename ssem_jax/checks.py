@@ -1,6 +1,5 @@
 """Checks of arguments, shared by every constructor. They pass over values that are being traced."""
 
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -19,13 +18,6 @@ def is_traced(*values: Any) -> bool:
 def namespace(*values: Any) -> Any:
     """The array library for code that serves both. On known values it is NumPy, which compiles nothing."""
     return jnp if is_traced(values) else np
-
-
-def whole(name: str, value: Any, *, least: int = 1) -> int:
-    """`value` as an int of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
 
 
 def plain(value: Any) -> Any:

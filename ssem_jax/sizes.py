@@ -1,5 +1,8 @@
 """The sizes past which a flag or a problem file is refused at once. Nothing here imports JAX."""
 
+from numbers import Integral
+from typing import Any
+
 from ssem_jax.errors import InputError
 
 LIMITS = {
@@ -22,3 +25,10 @@ LIMITS = {
 def at_most(what: str, size: int | None) -> None:
     if size is not None and size > LIMITS[what]:
         raise InputError(f"{what} is {size:,}, and the limit is {LIMITS[what]:,}; give fewer")
+
+
+def whole(name: str, value: Any, *, least: int = 1) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)

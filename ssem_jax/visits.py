@@ -48,11 +48,6 @@ class Visits:
     def has_input(self) -> Bool[np.ndarray, " visits"]:
         return np.bincount(self.to[self.to >= 0], minlength=len(self)) > 0
 
-    @cached_property
-    def slot(self) -> Index:
-        """Its place within its round."""
-        return np.arange(len(self)) - np.searchsorted(self.round, self.round)
-
     def sums(
         self, values: Amount, shape: tuple[int, int], column: Index | None = None
     ) -> Float[np.ndarray, "rounds columns"]:

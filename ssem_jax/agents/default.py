@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from ssem_jax.agents.composed import POINTS, ComposedAgent, compose, default_scorer
-from ssem_jax.checks import one_of, refuse, whole
+from ssem_jax.checks import one_of, refuse
 from ssem_jax.learn.posterior.learner import Posterior
 from ssem_jax.policies.best_set import BestSet
 from ssem_jax.policies.information import Information
@@ -12,6 +12,7 @@ from ssem_jax.policies.sampling import PAIRS, Optimism, Thompson
 from ssem_jax.protocols.policy import Policy
 from ssem_jax.protocols.task import Task, Told
 from ssem_jax.search.enumeration import Challengers
+from ssem_jax.sizes import whole
 
 _POLICIES: dict[str, Callable[..., Policy]] = {
     "information": Information,

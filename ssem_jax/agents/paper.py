@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssem_jax.agents.composed import ComposedAgent, compose
-from ssem_jax.checks import flag, floats, is_traced, one_of, refuse, whole
+from ssem_jax.checks import flag, floats, is_traced, one_of, refuse
 from ssem_jax.errors import unknown
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.policies.upper_bound.bounds import normal_bound, taylor_bound
@@ -22,6 +22,7 @@ from ssem_jax.score.internal import AveragedBound, InternalBound
 from ssem_jax.score.quadrature import ExactSum, Quadrature
 from ssem_jax.score.taylor import Taylor
 from ssem_jax.search.enumeration import Challengers, Enumeration
+from ssem_jax.sizes import whole
 
 
 class Settings(Told, total=False):

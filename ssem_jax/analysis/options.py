@@ -1,17 +1,14 @@
-"""The keywords of `analyze`."""
+"""The keywords of `analyze`, which are also the flags of its command. Nothing here imports JAX."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ssem_jax.checks import whole
 from ssem_jax.errors import InputError, unknown
-from ssem_jax.learn.stepwise.forms import family_of
-from ssem_jax.model import BasisLike
-from ssem_jax.sizes import at_most
+from ssem_jax.sizes import at_most, whole
 
 NodeValues = Mapping[str, float] | str | Path
 
@@ -26,40 +23,46 @@ class Options:
     """What is asked of a log, and how it is to be fitted.
 
     Attributes:
-        choose: the most nodes to choose. It may be left out when there is a `budget`.
-        baseline: a log of normal times. It asks what changed since then, and `choose` is 3 if left out.
-        since: a time or a round. It splits the log into a baseline and what came from then on.
-        target: the node that matters, a quantile such as `p99`, or both, as in `web:p99`. Left out, that is the mean of
+        choose: The most nodes to choose. It may be left out beside a budget, and is 3 beside a baseline.
+        baseline: A log of normal times. It asks what changed since then.
+        since: A time or a round. What came before it is the baseline, and the rest is compared with that.
+        target: The node that matters, a quantile such as p99, or both, as in web:p99. Left out, that is the mean of
             the total of all nodes, or of the root of traces.
-        question: `"fix"`, whose signals to remove; or `"source"`, whose signals cause the most on their own.
-        own_signal: `"recorded"` is the log's `z`; `"unexplained"` is what a node's parents do not explain.
-        weights: by node, as a mapping or a file; or `"traffic"`.
-        costs: by node, against the `budget`.
-        minimise: seek the smallest effect.
-        links: a file, or tuples `(from, to)` and `(from, to, kind)`. A matrix holds every node and every link.
-        reverse_links: turn them round, as for a graph of calls.
-        routes: let each round carry its own edges. Left out, traces and trips through a network do.
-        only_links: allow no other edges.
-        order: every node, causes first.
-        ignore_route: do not take links from the trips of a stop log.
-        basis: what edges are made of. Left out, each edge gets the curve that suits it.
-        instruments: use `z` as instruments, which allows loops. Left out, validation decides, as for the next three.
-        gains: a node's own signal enters through a fitted curve.
-        hour: the hour of day shifts each node.
-        lags: how many earlier rounds `y` depends on.
-        half_life: in rounds, after which a round counts half.
-        bootstrap: how many resamples; 100 if left out, or 40 for many nodes.
-        agents: those that replay the fitted model, with commas between them; or what `make_agent` takes, by name.
-        replay_rounds: the length of the replay. Left out, there is none, unless `agents` are named.
-        progress: is told of each step.
+        question: With fix, removing what arises at which nodes lowers the target most? With source, which cause the
+            most on their own?
+        own_signal: What arises at a node is the log's z, or all that its parents do not explain. A log without z gets
+            the second.
+        weights: A table of node and weight, or the word traffic. In Python, also a mapping.
+        costs: A table of node and cost. In Python, also a mapping.
+        budget: The most that the chosen nodes may cost.
+        minimise: Seek the smallest effect, not the largest.
+        links: A table of from, to and optionally kind (required, forbidden, positive or negative), or a matrix. In
+            Python, also a list of tuples.
+        reverse_links: Turn the links round, as for a graph of calls.
+        routes: Let each round carry its own edges. Left out, traces and trips through a network do.
+        only_links: Allow no edges but the links, within a round or from earlier ones.
+        order: Every node, causes first.
+        ignore_route: Withhold the links and the order that the trips of a stop log show.
+        basis: Kinds of edge, such as linear,sine. Left out, each edge gets the curve that suits it.
+        instruments: Use z as instruments, which allows loops. Left out, a validation period decides.
+        gains: Let what arises at a node enter through a fitted curve. Left out, a validation period decides.
+        hour: Let the hour of day shift each node. Left out, a validation period decides.
+        lags: How many earlier rounds a node depends on, up to 5. Left out, a validation period decides between 0 and 1.
+        half_life: For a network that drifts, the age in rounds at which a round counts half.
+        bootstrap: How many resamples give the intervals, up to 10,000; 100 if left out, or 40 for over 60 nodes.
+        agents: Those that replay the fitted model, with commas between them. In Python, also what `make_agent` takes,
+            by name. Naming any asks for a replay.
+        replay_rounds: The length of a simulated replay. Left out, there is none, or 300 if agents are named.
+        seed: Decides the resamples, the placebo and the replay.
+        progress: Is told of each step.
     """
 
     choose: int | None = None
     baseline: Any = None
     since: Any = None
     target: str | None = None
-    question: str = "fix"
-    own_signal: str = "recorded"
+    question: Literal["fix", "source"] = "fix"
+    own_signal: Literal["recorded", "unexplained"] = "recorded"
     weights: NodeValues | None = None
     costs: NodeValues | None = None
     budget: float | None = None
@@ -70,7 +73,7 @@ class Options:
     only_links: bool = False
     order: Sequence[str] | None = None
     ignore_route: bool = False
-    basis: BasisLike | None = None
+    basis: Any = None
     instruments: bool | None = None
     gains: bool | None = None
     hour: bool | None = None
@@ -115,7 +118,6 @@ class Options:
             raise InputError("--seed must be below 2**32")
         if self.half_life is not None and not self.half_life >= SHORTEST_HALF_LIFE:
             raise InputError(f"--half-life must be at least {SHORTEST_HALF_LIFE} rounds, or too few are left to fit")
-        family_of(self.basis)
 
     @property
     def compares(self) -> bool:

@@ -17,6 +17,7 @@ from ssem_jax.io.logs.measures import services_of
 from ssem_jax.io.logs.route import is_one_line
 from ssem_jax.io.logs.since import split_at
 from ssem_jax.io.logs.spans import under_all_traces
+from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.learn.stepwise.known import Known
 from ssem_jax.model import Payoff, Wiring
 from ssem_jax.names import as_names, spelled_as_known
@@ -65,6 +66,7 @@ class Study:
 
 
 def read(source: Any, options: Options) -> Study:
+    family_of(options.basis)
     logs = _logs(source, options)
     compares = len(logs) > 1
     links = Links.read(options)

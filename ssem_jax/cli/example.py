@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from ssem_jax.cli.analyze import analyze, check_writable
+from ssem_jax.cli.analyze import Flags, analyze, check_writable
 from ssem_jax.errors import InputError
 from ssem_jax.io.files import write_atomically
 
@@ -23,4 +23,4 @@ def example(*, out: Path = Path("out")) -> None:
     out.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)
     print(shlex.join(["ssem", "analyze", str(path), "--choose", "3", "--out", str(out)]), flush=True)
-    analyze(str(path), choose=3, out=out)
+    analyze(str(path), out=out, flags=Flags(choose=3))

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from ssem_jax.agents.registry import make_agent, split_specs
-from ssem_jax.checks import whole
 from ssem_jax.comparing.result import Runs
 from ssem_jax.comparing.run import compare
 from ssem_jax.control.compiler import cores
@@ -26,6 +25,7 @@ from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.loop import Trace
 from ssem_jax.simulation.presets import BUILT_IN, find_preset, preset
 from ssem_jax.simulation.stability import UnstableLoopWarning
+from ssem_jax.sizes import whole
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssem_jax.checks import as_array, whole
+from ssem_jax.checks import as_array
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
 from ssem_jax.io.problem_file import problem_of
@@ -17,6 +17,7 @@ from ssem_jax.score.quadrature import ExactSum, Quadrature
 from ssem_jax.score.taylor import Taylor
 from ssem_jax.simulation.oracle import true_score
 from ssem_jax.simulation.stability import instability
+from ssem_jax.sizes import whole
 
 _POINTS_IN_ALL = 1 << 27
 

@@ -29,7 +29,7 @@ def whatif(model: str, *, shift: Pairs = (), scale: Pairs = (), set: Pairs = ())
         raise InputError("say what changes, with --shift NODE=AMOUNT, --scale NODE=FACTOR or --set NODE=VALUE")
     moves = _numbers("--shift", shift), _numbers("--scale", scale), _numbers("--set", set)
     content = read_json(model, "problem file")
-    from ssem_jax.analysis.what_if import changes_of
+    from ssem_jax.analysis.intervening import changes_of
 
     changes = changes_of(content, model, *moves)
     writer = csv.writer(sys.stdout, lineterminator="\n")

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ssem_jax.checks import refuse, whole
+from ssem_jax.checks import refuse
 from ssem_jax.comparing import tuning
 from ssem_jax.comparing.entrants import Entrant, by_name, candidates, named, venue
 from ssem_jax.comparing.measures import RECOMMENDED, Metric, measure, regret_of_favourite
@@ -20,6 +20,7 @@ from ssem_jax.errors import InputError, unknown
 from ssem_jax.keys import check_key
 from ssem_jax.simulation.presets import find_preset
 from ssem_jax.simulation.sweep import Store
+from ssem_jax.sizes import whole
 from ssem_jax.worlds import WORLDS
 
 _USUAL_ROUNDS = 1000

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock, Timeout
 
-from ssem_jax.checks import floats, whole
+from ssem_jax.checks import floats
 from ssem_jax.errors import InputError
 from ssem_jax.io.live_file import WAIT_SECONDS, LiveFile, new_live_file, open_live_file, suggestion_entry
 from ssem_jax.live.delivery import Change, Delivery, retracted
@@ -21,6 +21,7 @@ from ssem_jax.live.snapshot import Snapshot
 from ssem_jax.live.status import describe, recommendation, set_aside, set_aside_lines
 from ssem_jax.live.suggestions import Question, own_probability
 from ssem_jax.policies.best_set import CONFIDENCE, TOLERANCE
+from ssem_jax.sizes import whole
 
 if TYPE_CHECKING:
     from ssem_jax.io.logs import Log

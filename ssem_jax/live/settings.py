@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.agents.registry import DEFINED_ON_Z, make_agent
-from ssem_jax.checks import floats, whole
+from ssem_jax.checks import floats
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.model import Payoff, Wiring
 from ssem_jax.names import as_link, as_names, by_name, folded, link_probability, spelled_as_known
@@ -21,7 +21,7 @@ from ssem_jax.protocols.agent import Agent
 from ssem_jax.protocols.expert import Expert
 from ssem_jax.protocols.task import Task
 from ssem_jax.search.local import LocalSearch
-from ssem_jax.sizes import at_most
+from ssem_jax.sizes import at_most, whole
 
 _LINK_KINDS = ("required", "forbidden", "positive", "negative")
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssem_jax.checks import as_float, floats, namespace, whole
+from ssem_jax.checks import as_float, floats, namespace
 from ssem_jax.errors import InputError
 from ssem_jax.model.shapes import Elementwise, Shape, as_shape, power
+from ssem_jax.sizes import whole
 
 
 class Basis(eqx.Module):

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
-from ssem_jax.checks import as_float, floats, is_traced, plain, whole
+from ssem_jax.checks import as_float, floats, is_traced, plain
 from ssem_jax.errors import InputError
+from ssem_jax.sizes import whole
 
 
 class Wiring(eqx.Module):

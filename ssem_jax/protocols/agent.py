@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from ssem_jax.checks import as_float, check_types, floats, plain, structure, whole
+from ssem_jax.checks import as_float, check_types, floats, plain, structure
 from ssem_jax.control.arrays import zeros_like_result
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import fori_loop, while_loop
@@ -19,6 +19,7 @@ from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
+from ssem_jax.sizes import whole
 
 _HITS, _MOST_CALLS = 32, 4096
 

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssem_jax.checks import floats, whole
+from ssem_jax.checks import floats
 from ssem_jax.errors import InputError, unknown
+from ssem_jax.sizes import whole
 
 
 class Forgetting(eqx.Module):

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ssem_jax.checks import as_array, as_float, floats, is_traced, plain, refuse, whole
+from ssem_jax.checks import as_array, as_float, floats, is_traced, plain, refuse
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.errors import InputError
+from ssem_jax.sizes import whole
 
 MOST_SUPER_ARMS = 1_000_000
 KEYWORDS = ("costs", "budget", "selectable", "doses", "groups", "per_group")

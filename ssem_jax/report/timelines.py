@@ -40,7 +40,14 @@ def timelines_figure(
     columns = len(timelines[0].stretches)
     height = 0.5 + _ROW * len(timelines)
     # The margins are fixed, since fitting them would draw the figure twice.
-    margins = {"left": 0.08, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.55 / height, "hspace": 0.35, "wspace": 0.04}
+    margins = {
+        "left": 0.08,
+        "right": 0.99,
+        "top": 1 - 0.3 / height,
+        "bottom": 0.55 / height,
+        "hspace": 0.35,
+        "wspace": 0.04,
+    }
     figure = Figure(figsize=(9, height))
     panels = figure.subplots(len(timelines), columns, squeeze=False, sharex="col", sharey="row", gridspec_kw=margins)
     colours = [GREY, ORANGE] if columns == 2 else [BLUE]

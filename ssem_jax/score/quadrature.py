@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
-from ssem_jax.checks import as_array, as_float, floats, plain, whole
+from ssem_jax.checks import as_array, as_float, floats, plain
 from ssem_jax.control.arrays import at, in_chunks, sum_along_rows
 from ssem_jax.control.entry import compiled, entry_point
 from ssem_jax.errors import InputError
@@ -21,6 +21,7 @@ from ssem_jax.model.signals import Laws, normal_midpoints
 from ssem_jax.model.substitution import Effort
 from ssem_jax.protocols.scorer import Context, Score, Scorer, Sets
 from ssem_jax.score.influence import read_influence
+from ssem_jax.sizes import whole
 
 # The signals [arms, #sets, points], the payoffs and their chances [sets, points], and whether each set was solved.
 Outcomes = tuple[Array, Array, Array, Array]

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
-from ssem_jax.checks import is_traced, whole
+from ssem_jax.checks import is_traced
 from ssem_jax.control.arrays import in_chunks
 from ssem_jax.control.entry import entry_point
 from ssem_jax.errors import InputError
 from ssem_jax.model import Model
 from ssem_jax.protocols.scorer import Score, Scorer
 from ssem_jax.score import expansion, multi_indices, series
+from ssem_jax.sizes import whole
 
 MOST_DEGREE = 8
 _MOST_TERMS = 50_000

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from ssem_jax.checks import as_float, floats, is_traced, refuse, whole
+from ssem_jax.checks import as_float, floats, is_traced, refuse
 from ssem_jax.control.arrays import in_chunks
 from ssem_jax.control.constants import as_argument, restored
 from ssem_jax.control.entry import compiled
@@ -24,6 +24,7 @@ from ssem_jax.protocols.scorer import Context, Score, Sets
 from ssem_jax.protocols.task import Task, Told
 from ssem_jax.record import Record
 from ssem_jax.simulation.oracle import POINTS, Oracle, SearchedOracle, find_best
+from ssem_jax.sizes import whole
 
 Choice = Shaped[Array, " arms"]
 Respond = Callable[[PRNGKeyArray, Choice], Any]

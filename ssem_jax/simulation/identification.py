@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.agents.recommend import Recommendation, may_judge
-from ssem_jax.checks import floats, refuse, whole
+from ssem_jax.checks import floats, refuse
 from ssem_jax.control.arrays import zeros_like_result
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import across_lanes, fori_loop, when, while_loop
@@ -15,6 +15,7 @@ from ssem_jax.policies.best_set import CONFIDENCE, MOST_CONFIDENCE, TOLERANCE
 from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.loop import Run, check_players, start, step
+from ssem_jax.sizes import whole
 
 _FIRST_CHECK = 32
 _CHECKS_PER_DOUBLING = 4

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped, UInt32
 
 from ssem_jax.agents.deferring import for_whole_run
-from ssem_jax.checks import check_types, whole
+from ssem_jax.checks import check_types
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.errors import InputError
@@ -17,6 +17,7 @@ from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.oracle import Oracle
 from ssem_jax.simulation.problem import Problem
+from ssem_jax.sizes import whole
 
 
 class Run(Record):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped, UInt32
 
-from ssem_jax.checks import as_array, floats, is_traced, plain, refuse, whole
+from ssem_jax.checks import as_array, floats, is_traced, plain, refuse
 from ssem_jax.control.arrays import either, pushed
 from ssem_jax.control.entry import entry_point
 from ssem_jax.errors import InputError
@@ -28,6 +28,7 @@ from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment, Played
 from ssem_jax.simulation.oracle import Oracle, consult, true_score
 from ssem_jax.simulation.stability import UnstableLoopWarning, instability
+from ssem_jax.sizes import whole
 
 Result = TypeVar("Result")
 

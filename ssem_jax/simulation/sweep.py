@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PRNGKeyArray
 
-from ssem_jax.checks import refuse, whole
+from ssem_jax.checks import refuse
 from ssem_jax.control.garbage import collecting_rarely
 from ssem_jax.keys import check_key, key_words, typed_like
 from ssem_jax.protocols.agent import Agent
@@ -21,6 +21,7 @@ from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.grid import Grid, stack
 from ssem_jax.simulation.loop import Run, Trace, check_players, start
 from ssem_jax.simulation.runner import Chunk, Runner
+from ssem_jax.sizes import whole
 
 Measure = Callable[[Agent, Environment, Run], dict[str, float]]
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.logs import ANSWER_ONLY
-from ssem_jax.analysis import analyze
+from ssem_jax.analysis import analyze, what_if
 from ssem_jax.cli import main
 from ssem_jax.io.logs import read_log
 
@@ -53,3 +53,21 @@ def test_the_terminal_names_the_cells_that_decide_and_counts_what_was_left_out(t
     assert re.search(r"own part of 13 in round 700 .* of 13 in round 300 .* the choice would be 10 and 11", printed)
     assert "Left out (2): missing values of y" in printed
     assert "Left out (1): values such as 999" in printed
+
+
+def test_only_links_holds_for_earlier_rounds_too():
+    log = read_log(chain())
+    log.y[1:, 3] += 0.9 * log.y[:-1, 0]
+    options = {"choose": 1, "links": [(10, 11), (11, 12), (12, 13)], "lags": 1, **ANSWER_ONLY}
+    assert ("10", "13") in {(edge["from"], edge["to"]) for edge in analyze(log, **options).summary["lagged_edges"]}
+    lagged = analyze(log, only_links=True, **options).summary["lagged_edges"]
+    assert all(int(edge["to"]) == int(edge["from"]) + 1 for edge in lagged)
+
+
+def test_a_result_in_a_notebook():
+    analysis = analyze(chain(), choose=2, order=NODES, **ANSWER_ONLY)
+    assert analysis.nodes["node"].to_list() == analysis.summary["ranking"]
+    assert analysis.nodes["total_effect"].to_list() == pytest.approx([4, 3, 2, 1], rel=0.05)
+    assert analysis.edges.select("from", "to").rows() == [("10", "11"), ("11", "12"), ("12", "13")]
+    assert "Choose 10 and 11." in analysis._repr_html_()
+    assert what_if(analysis, scale={"10": 0})[-1].after == pytest.approx(3, rel=0.05)

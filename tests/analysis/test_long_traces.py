@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import span_logs
 from ssem_jax.analysis import analyze
-from ssem_jax.analysis.what_if import what_if
+from ssem_jax.analysis.intervening import what_if
 from ssem_jax.io.logs import read_log
 from ssem_jax.learn.routed import export, system
 from ssem_jax.learn.routed.fit import Links

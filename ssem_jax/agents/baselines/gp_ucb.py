@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from ssem_jax.agents.baselines.simple import random_choice
 from ssem_jax.agents.composed import Available
-from ssem_jax.checks import as_float, floats, whole
+from ssem_jax.checks import as_float, floats
 from ssem_jax.control.arrays import either
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import when
@@ -25,6 +25,7 @@ from ssem_jax.record import Record
 from ssem_jax.search.doses import DoseSearch
 from ssem_jax.search.enumeration import Enumeration
 from ssem_jax.search.local import LocalSearch
+from ssem_jax.sizes import whole
 
 _MOST_ENUMERATED = 1024  # past this, a local search scores fewer sets
 _RANDOM_DOSES = 128  # the bound has many hills, and the search climbs from the highest of these

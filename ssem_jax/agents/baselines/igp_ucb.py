@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssem_jax.agents.baselines.actions import best_action, check_actions
-from ssem_jax.checks import as_float, floats, plain, whole
+from ssem_jax.checks import as_float, floats, plain
 from ssem_jax.control.arrays import in_chunks, matmul
 from ssem_jax.errors import InputError
 from ssem_jax.model import Model
@@ -18,6 +18,7 @@ from ssem_jax.protocols.agent import Decision, Info, Informed, earned
 from ssem_jax.protocols.task import Task, Told
 from ssem_jax.record import Record
 from ssem_jax.score.quadrature import Quadrature
+from ssem_jax.sizes import whole
 
 _DELTA = 0.1
 _NUGGET = 1e-4

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssem_jax.checks import floats, whole
+from ssem_jax.checks import floats
 from ssem_jax.control.arrays import either
 from ssem_jax.errors import InputError
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info, earned
 from ssem_jax.protocols.task import Task, Told
 from ssem_jax.record import Record
+from ssem_jax.sizes import whole
 
 
 class Phase(Record):

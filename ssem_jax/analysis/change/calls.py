@@ -23,10 +23,14 @@ def call_rates(visits: Both[Visits], shapes: Both[Shape], *, per_caller: bool) -
     if not per_caller:
         return counts
     nodes = shapes.now[1]
-    callee, caller = np.divmod(_links(visits, nodes), nodes)
-    calls = np.zeros((nodes, nodes))
-    calls[caller, callee] = 1
-    return Both(*(part / np.where(part @ calls > 0, part @ calls, np.nan) for part in counts))
+    before, now = (
+        np.bincount(link_keys(each, nodes)[each.to >= 0], minlength=nodes**2).reshape(nodes, nodes).T for each in visits
+    )
+    # A caller counts by how often it used to call, or else another mix of callers would pass for a change.
+    visited = np.maximum(counts.baseline.sum(0), 1)
+    usual = np.maximum(before.sum(0), 1) / np.maximum(visited @ (before > 0), 1)
+    worth = np.where(before > 0, before / visited[:, None] / usual, now > 0)
+    return Both(*(part / np.where(part @ worth > 0, part @ worth, np.nan) for part in counts))
 
 
 def own_errors(visits: Visits, shape: Shape) -> Grid:

@@ -41,6 +41,9 @@ def rank(logs: Both[Rounds], found: Notice, shares: Shares, is_derived: Flags, *
         # With nothing to explain, noise at a node that matters must not come before a real change at one that does not.
         if found.target_changed or (matters & (found.strongest() > CLEAR)).any():
             score = np.maximum(np.maximum(law, calls) * np.minimum(toward / _FULL_PART, 1) ** 2, errors)
+        if not found.target_moved:  # a slope that is learned from the new rounds also takes up their noise
+            is_noise = np.abs(shares.effects[0]) < 2 * (shares.doubt.effect - shares.doubt.along_clear_edges)
+            matters &= ~is_noise | found.target_changed
     return Ranking(score, np.lexsort((-size, -score)).tolist(), matters, by_calls)
 
 

@@ -77,9 +77,7 @@ def shares_of(
     edges = rng.normal(size=(samples - 1, nodes))
     effects[1:] += doubt.effect * edges
     own_change[1:] += doubt.own_change * edges
-    return Shares(
-        quantile, target, own_change, effects, doubt, excess, losses, wandering.persistence[:nodes]
-    )
+    return Shares(quantile, target, own_change, effects, doubt, excess, losses, wandering.persistence[:nodes])
 
 
 def _means(values: Grid, resamples: Resamples, wandering: Wandering) -> Samples:

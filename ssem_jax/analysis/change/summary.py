@@ -150,6 +150,7 @@ class Comparison:
         found = self.found
         is_untold = self._is_untold(node)
         is_explaining = self.study.explains_target and found.target_moved and found.law_has_changed(node)
+        could_be_none = abs(self.shares.effects[0, node]) < 2 * self.shares.doubt.effect[node]
         own = recorded(found.own, node)
         mean_y = _both(np.mean, recorded(Both(*(each.y for each in self.rounds)), node))
         entry = {
@@ -160,7 +161,7 @@ class Comparison:
             "score": float(self.ranking.score[node]),
             "standard_errors": float(found.strongest()[node]),
             "seen_in_calls": bool(self.ranking.by_calls[node]),
-            "link_in_doubt": bool(is_explaining and abs(self.shares.effects[0, node]) < 2 * self.shares.doubt.effect[node]),
+            "link_in_doubt": bool(is_explaining and could_be_none),
             "own_signal": "unexplained" if self.study.derived[node] else "recorded",
             "own_change": _UNKNOWN if is_untold else estimate(self.shares.own_change[:, node]),
             "effect": _UNKNOWN if is_untold else self._effect([node]),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssem_jax.checks import as_float, check_types, flag, floats, is_traced, one_of, refuse, whole
+from ssem_jax.checks import as_float, check_types, flag, floats, is_traced, one_of, refuse
 from ssem_jax.control.arrays import matmul
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
@@ -27,6 +27,7 @@ from ssem_jax.protocols.agent import Info, earned
 from ssem_jax.protocols.learner import Due, ScheduledLearner, count_unset
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
+from ssem_jax.sizes import whole
 
 _MOST_STATISTICS = 1 << 26
 PAYOFF_PRIOR = 100.0  # in deviations of the noise, so that the regression is all but least squares

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssem_jax.checks import as_float, check_types, flag, is_traced, refuse, whole
+from ssem_jax.checks import as_float, check_types, flag, is_traced, refuse
 from ssem_jax.control.arrays import at, either, pushed, sum_along_rows, zeros_like_result
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import repeat, when
@@ -32,6 +32,7 @@ from ssem_jax.protocols.correction import Correction, Features
 from ssem_jax.protocols.learner import CorrectingLearner, Due, ScheduledLearner, count_unset
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
+from ssem_jax.sizes import whole
 
 _FADING_INTERVAL = 8  # while rounds fade, the most rounds between refits; a power of two
 _BURN_IN = 8  # steps of a first fit, if it has many rounds at once
