@@ -80,6 +80,7 @@ def law_aspects(
     """
     if not min(map(len, values)):
         return
+    values = _rounded(values, scale)
     yield level_aspect(node, values, scale, doubt)
     centre = median(values.baseline)
     deviation = values.baseline.std()
@@ -101,6 +102,11 @@ def law_aspects(
     )
 
 
+def _rounded(values: Both[Column], scale: float) -> Both[Column]:
+    """The last digits of a sum must not pass for a change."""
+    return Both(*(np.round(part / scale, 9) * scale for part in values))
+
+
 def _steps(values: Column) -> Column:
     """Pairs do not overlap, or one spike would count twice."""
     return np.abs(np.diff(values)[::2])
@@ -109,7 +115,7 @@ def _steps(values: Column) -> Column:
 def share_aspects(name: str, shares: Both[Grid]) -> Iterator[Aspect]:
     """Errors are measured against a rare rate, as there are often none before."""
     for node in range(shares.now.shape[1]):
-        values = recorded(shares, node)
+        values = _rounded(recorded(shares, node), 1.0)
         before, now = (part.mean() if len(part) else 0.0 for part in values)
         scale = {"errors": max(before, _RARE), "calls": before or now or 1.0, "reporting": 1.0}[name]
         yield Aspect(node, name, Series(*values), float(np.arcsinh(rise(values) / scale)))

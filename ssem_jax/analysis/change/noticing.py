@@ -25,7 +25,9 @@ from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.target import PerNode
 from ssem_jax.learn.stepwise.table import Grid
 
-FALSE_ALARM = 0.01
+# Chances of a false alarm. They leave some of the stated 1% to spare, as an edge's error is known only roughly.
+_FOR_NODES = 0.005
+_FOR_TARGET = 0.002
 FEW_ROUNDS = 10
 _MOVED = 0.05  # the level at which a single figure, picked beforehand, is said to have moved
 
@@ -104,10 +106,9 @@ def notice(study: Study, logs: Both[Rounds], doubt: EdgeDoubt) -> Notice:
         common = wires.common(wire_sizes, nodes)
         tests += int(np.count_nonzero(evidence["wires"]))
 
-    # Half of the false alarms are the target's to raise, and half the nodes'.
     moved, changed = _target_chances(study, logs)
-    threshold = -ndtri(FALSE_ALARM / (4 * max(tests, 1)))
-    return Notice(own, shares, evidence, size, threshold, wires, common, moved < _MOVED, changed < FALSE_ALARM / 2)
+    threshold = -ndtri(_FOR_NODES / (2 * max(tests, 1)))
+    return Notice(own, shares, evidence, size, threshold, wires, common, moved < _MOVED, changed < _FOR_TARGET)
 
 
 def _target_chances(study: Study, logs: Both[Rounds]) -> tuple[float, float]:
