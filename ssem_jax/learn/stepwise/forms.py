@@ -95,7 +95,8 @@ def _may_bend(trial: Trial) -> bool:
 def _clearly_beats_line(trial: Trial, form: Form) -> bool:
     """The gain must come from many rounds, or a curve would chase a few extreme ones."""
     gain = trial.residual((LINE,)) ** 2 - trial.residual(form) ** 2
-    return bool(gain.sum() > 2 * np.linalg.norm(gain - gain.mean()))
+    fewest = 1.5 if is_stepped(form) else 4  # a level may be that rare
+    return bool(gain.sum() > np.sqrt(fewest) * np.linalg.norm(gain - gain.mean()))
 
 
 def _levels(trial: Trial) -> Iterator[tuple[Form, int]]:

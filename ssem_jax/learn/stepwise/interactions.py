@@ -18,16 +18,19 @@ from ssem_jax.learn.stepwise.table import Column, quantiles
 Pair = tuple[int, int]
 
 _MOST_JOINTS = 4
+_ENOUGH_ROUNDS = 2000  # to show any joint that gains more than `MOST_BLUR`
 _HINT = 0.001  # the chance that a pair of parents which add up is searched all the same
 
 
 def with_interactions(search: ParentSearch, node: int, fit: NodeFit, allowed: Int[np.ndarray, " some"]) -> NodeFit:
     """Add joints one at a time, for as long as the residual shows an interaction and one of them explains it."""
     for _ in range(_MOST_JOINTS):
-        joiners = (_Joiner(search, node, fit, pair) for pair in _suspects(search, node, fit, allowed))
+        brief = search.thinned(round(np.count_nonzero(np.isfinite(fit.residual)) / _ENOUGH_ROUNDS))
+        joiners = (_Joiner(brief, node, fit, pair) for pair in _suspects(search, node, fit, allowed))
         better = next(filter(None, (joiner.best() for joiner in joiners)), None)
         if better is None:
             break
+        better = search.regression.fit(node, better.forms, better.joints)
         # Some edges only stood in for the joint, and others were hidden by it.
         fit = search.polish(node, search.extend(node, better, allowed))
     return fit
@@ -35,13 +38,13 @@ def with_interactions(search: ParentSearch, node: int, fit: NodeFit, allowed: In
 
 def _suspects(search: ParentSearch, node: int, fit: NodeFit, allowed: Int[np.ndarray, " some"]) -> Iterator[Pair]:
     """The pair of parents that most seems to interact, and the pair of any nodes."""
-    if pair := _interacting_parents(search, fit):
-        yield pair
+    if known := _interacting_parents(search, fit):
+        yield known
     if set(allowed.tolist()) - set(fit.curves):
         pair, score = search.screen.best_pair(fit.tamed, allowed.tolist())
         others = [*dict.fromkeys([*fit.curves, *pair])]
         is_clear = score > chdtri(1, 2 * search.level / len(allowed))
-        if is_clear and search.has_room(node, others[:-1], others[-1]):
+        if is_clear and not {*pair} <= {*fit.curves} and search.has_room(node, others[:-1], others[-1]):
             yield pair
 
 
@@ -50,7 +53,9 @@ def _interacting_parents(search: ParentSearch, fit: NodeFit) -> Pair | None:
     if not pairs or fit.deviation == 0:
         return None
     scores = _interaction_scores(search, fit, pairs)
-    return pairs[scores.argmax()] if scores.max() > chdtri(1, _HINT / len(pairs)) else None
+    # A probe is no exact fit of a joint, so it need only show a part of what that must gain.
+    least = max(chdtri(1, _HINT / len(pairs)), MOST_BLUR / 3 * np.count_nonzero(np.isfinite(fit.residual)))
+    return pairs[scores.argmax()] if scores.max() > least else None
 
 
 def _interaction_scores(search: ParentSearch, fit: NodeFit, pairs: list[Pair]) -> Float[np.ndarray, " pairs"]:
@@ -92,7 +97,7 @@ class _Joiner:
         self.node = node
         self.pair = pair
         new = {source: (LINE,) for source in pair if source not in fit.curves}
-        self.plain = self.regression.fit(node, fit.forms | new, fit.joints) if new else fit
+        self.plain = self.regression.fit(node, fit.forms | new, fit.joints)
         self.rounds = np.isfinite(self.plain.residual)
         self.outlier = OUTLIER * typical_size(self.plain.residual[self.rounds])
         sources = self.regression.table.sources
@@ -168,9 +173,10 @@ class _Joiner:
             starts = [[*self._first_maxima()], [*self._first_sums()]] if {*self.pair} <= {*free} else []
         for fits in filter(None, starts):
             fit = min(fits, key=self._criterion)
-            while (pool := fit.pool) is not None:
-                wider = [each for source in free if source not in pool.sources for each in self._wider(pool, source)]
-                best = min([fit, *wider], key=self._criterion)
+            while (pool := fit.pool) is not None and (others := [each for each in free if each not in pool.sources]):
+                pairs = [(member, other) for member in pool.sources for other in others]
+                _, likeliest = pairs[_interaction_scores(self.search, fit, pairs).argmax()]
+                best = min([fit, *self._wider(pool, likeliest)], key=self._criterion)
                 if best is fit:
                     break
                 fit = best
@@ -187,9 +193,14 @@ class _Joiner:
         """Two guesses at who wins: the larger parent, and the one that is further above its mean."""
         slopes = np.array([np.copysign(1 / self.values[source].std(), self._trend(source)) for source in self.pair])
         offsets = -slopes * self._centres(self.pair)
-        for sign in (1, -1):
-            yield from self._maxima(Maximum(self.pair, np.ones(2), np.zeros(2), sign))
-            yield from self._maxima(Maximum(self.pair, slopes, offsets - offsets[0], sign))
+        guesses = [(np.ones(2), np.zeros(2)), (slopes, offsets - offsets[0])]
+        for guess in guesses:
+            yield from self._maxima(Maximum(self.pair, *guess, self._sign_of_kink(Maximum(self.pair, *guess))))
+
+    def _sign_of_kink(self, guess: Maximum) -> int:
+        """Where its lines lie far apart, a maximum is above what edges can fit, and a minimum below."""
+        first, second = guess.lines(self.values)
+        return 1 if np.abs(first - second) @ self.plain.tamed[self.rounds] >= 0 else -1
 
     def _maxima(self, start: Maximum) -> Iterator[NodeFit]:
         """With offsets, and without. Each parent must win at times, or its line is anyone's guess."""

@@ -266,19 +266,19 @@ def _drawn_inputs(
     nodes = table.n_nodes
     scores = normal_midpoints(draws)
     scores /= scores.std() or 1
-    # Each column is a random order of the slices. Each law reads the columns from its own start, so no two agree.
-    turns = np.random.default_rng(0).permuted(np.indices((draws, len(table) + 2 * nodes))[0], axis=0)
-    normal = scores[turns]
+    rng = np.random.default_rng(0)
     signals = []
     noisy = np.empty((nodes, draws, len(table)))
     for node, fit in enumerate(network.fits):
+        turns = (rng.permutation(draws)[:, None] + np.arange(draws)) % draws  # a column for each first turn
+        firsts = rng.integers(draws, size=len(table))
         row = nodes + node
         z = table.sources[row][None]
         if not table.recorded[row].all():
             seen = network.table.sources[row][network.table.recorded[row]]
             slices = np.repeat(np.sort(seen) if len(seen) else [0.0], draws).reshape(draws, -1).mean(1)
-            z = filled(z, slices[turns[:, row : row + len(table)]])
-        noise = fit.deviation * normal[:, node : node + len(table)]
+            z = filled(z, slices[turns].take(firsts, 1))
+        noise = (fit.deviation * rng.permutation(scores)[turns]).take(firsts, 1)
         if own_rounds and table.derived[node]:
             noise = filled(fit.residual - mean_of(fit.residual), noise)
         signals.append(z)

@@ -1,6 +1,7 @@
 """Which edges come into a node: add the clearest, reshape all of them, and drop those that are no longer needed."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Int
@@ -30,12 +31,23 @@ class ParentSearch:
         if regression.instruments:  # a node is a cause if its own signal shows in the residual
             probes = np.vstack([table.z.T, probes[self.nodes :]])
         self.screen = Screen(probes)
+        self._thinned: dict[int, ParentSearch] = {}
         self._straight: dict[tuple[int, ...], NodeFit] = {}
         self._forms: dict[tuple[object, ...], Form] = {}
         self._shaped: dict[tuple[int, ...], NodeFit] = {}
         self.level = _FALSE_ALARM / max(known.allowed.sum(), self.nodes)
         # A signal shows more faintly than its node does, so it only nominates, and the fit decides.
         self.least_surprise = -np.log(20 * self.level if regression.instruments else self.level)
+
+    def thinned(self, step: int) -> "ParentSearch":
+        """The same search on every so many rounds."""
+        if step > 1 and step not in self._thinned:
+            rounds = np.arange(0, len(self.regression.table), step)
+            regression = replace(
+                self.regression, table=self.regression.table[rounds], groups=self.regression.groups[rounds]
+            )
+            self._thinned[step] = ParentSearch(regression, self.known, self.family)
+        return self._thinned.get(step, self)
 
     def start(self, node: int) -> NodeFit:
         """The fit with the required edges, as far as there are rounds that show them together."""

@@ -18,7 +18,7 @@ Weights = Float[np.ndarray, " terms"]
 OUTLIER = 5.0  # typical residuals: a round this far off has half its weight
 _REWEIGHTINGS = 4
 _JOINT_STEPS = 12
-_SETTLED = 0.01  # of a typical residual: a step that moves the fit by less is the last
+_SETTLED = 0.005  # of a typical residual: a step that moves the fit by less is the last
 _NEGLIGIBLE = 7e-4  # of a node's spread: an edge of this size has a Wald statistic of at most 1
 _FULLER = 4.0  # rounds' worth of least squares, which settles what the instruments leave open
 
@@ -130,23 +130,22 @@ class Regression:
     def centred_design(self, forms: Mapping[int, Form], rounds: Rounds, joints: Sequence[Joint]) -> Design:
         """A parent far from zero would otherwise be hard to tell from the intercept."""
         design = self.design(forms, rounds, joints)
-        terms = design[: -len(self._intercepts)]
-        terms -= median(terms[:, :: -(-terms.shape[1] // 256)])[:, None]  # any central value will do
+        design[: -len(self._intercepts)] = _centred(design[: -len(self._intercepts)])
         return design
 
     def fit(self, node: int, forms: Mapping[int, Form], joints: tuple[Joint, ...] = ()) -> NodeFit:
         """Iteratively reweighted least squares. The `joints` start from the parameters that they have."""
         rounds = self.rounds(node, forms, joints)
-        places = _places(forms, joints)
-        parents = [*dict.fromkeys([*forms, *(source for joint in joints for source in joint.sources)])]
+        owners = [*((source,) for source in forms), *(joint.sources for joint in joints)]
+        evidence = {source: 0.0 for sources in owners for source in sources}
         residuals = np.full(len(rounds), np.nan)
         trusts = np.zeros(len(rounds))
-        evidence = dict.fromkeys(parents, 0.0)
         if not rounds.any():
             curves = {source: Curve(form, np.zeros(len(form))) for source, form in forms.items()}
             return NodeFit(curves, residuals, trusts, evidence, joints)
         target = self.target(node)[rounds]
         design = self.centred_design(forms, rounds, joints)
+        places = _places(forms, joints)
         splines = spline_columns(forms, joints, len(design))
         tools = self.tools(node, forms, rounds)
         exact = self._rounding[node]
@@ -155,32 +154,23 @@ class Regression:
         typical = typical_size(residual)
         spread = max(typical, exact)
         trust = _trust(residual, spread)
-        for source in parents:
+        for source in evidence:
             if not is_stepped(forms.get(source, ())):
                 trust *= self._leverage(source)[rounds]
-        joined = places[len(forms) :]
-        start = np.zeros(len(design))  # the joints' parameters, from which the weights are a step
+        values = {source: self.table.sources[source][rounds] for joint in joints for source in joint.sources}
+        tangent = _Tangent(joints, places[len(forms) :], values, design, target)
         for _ in range(_JOINT_STEPS if joints else _REWEIGHTINGS):
-            if joints:
-                target = self.target(node, joints)[rounds]
-                design = self.centred_design(forms, rounds, joints)
-                start[joined[0].start : joined[-1].stop] = np.concatenate([joint.parameters for joint in joints])
             # Splines can mimic the line beside them, so they are shrunk and it takes the trend.
             ridge = splines * max((typical / spread) ** 2, 1e-8)
-            gram, moment = normal_equations(design, target, trust, tools)
+            gram, moment = normal_equations(design, tangent.left, trust, tools)
             covariance = inverse(gram + np.diag(ridge))
-            step = covariance @ (moment - ridge * start)
-            weights = start + step
-            before = residual
-            residual = target - step @ design
-            if joints:
-                joints = _moved(joints, weights, joined)
-                rows = slice(joined[0].start, joined[-1].stop)
-                overshoot = target - self.target(node, joints)[rounds] - step[rows] @ design[rows]
-                residual -= overshoot - trust @ overshoot / trust.sum()
+            weights = tangent.start + covariance @ (moment - ridge * tangent.start)
+            change = residual
+            residual = tangent.step_to(weights, trust)
+            change = residual - change
             typical = typical_size(residual)
             trust = _trust(residual, max(typical, exact))
-            if np.abs(residual - before).max() < _SETTLED * typical:
+            if change @ change < len(change) * (_SETTLED * typical) ** 2:
                 break
         variance = max(trust @ residual**2 / max(len(target) - len(design), 1), exact**2)
         # Without noise, the slightest misfit of a curve would be overwhelming evidence for some other edge.
@@ -188,12 +178,11 @@ class Regression:
         residuals[rounds] = np.where(np.abs(residual) > exact, residual, 0)
         trusts[rounds] = trust
 
-        owners = [*((source,) for source in forms), *(joint.sources for joint in joints)]
         for sources, own in zip(owners, places, strict=True):
             statistic = float(weights[own] @ np.linalg.solve(covariance[own, own], weights[own]) / variance)
             evidence.update({source: evidence[source] + statistic for source in sources})
         curves = {source: Curve(forms[source], weights[own]) for source, own in zip(forms, places, strict=False)}
-        return NodeFit(curves, residuals, trusts, evidence, joints)
+        return NodeFit(curves, residuals, trusts, evidence, tangent.joints)
 
     def tools(self, node: int, forms: Mapping[int, Form], rounds: Rounds) -> Design | None:
         """The instruments, if there are any."""
@@ -242,6 +231,42 @@ class Regression:
             gram = (signals * self.table.recorded[node]) @ signals.T
             driven.append(centres[node] + inverse(gram) @ moments[node, clear] @ signals)
         return np.array(driven)
+
+
+class _Tangent:
+    """A regression made linear at its joints' parameters. It keeps their rows of the design up to date."""
+
+    def __init__(
+        self, joints: tuple[Joint, ...], places: list[slice], values: dict[int, Column], design: Design, target: Column
+    ) -> None:
+        self.joints = joints
+        self.places = places
+        self.values = values
+        self.design = design
+        self.target = target
+        self.left = target - sum(joint(values) for joint in joints)
+        self.start = np.zeros(len(design))
+        for joint, own in zip(joints, places, strict=True):
+            self.start[own] = joint.parameters
+
+    def step_to(self, weights: Weights, trust: Column) -> Column:
+        """Move the joints, and return the residual."""
+        residual = self.left - (weights - self.start) @ self.design
+        if not self.joints:
+            return residual
+        self.joints = _moved(self.joints, weights, self.places)
+        left = self.target - sum(joint(self.values) for joint in self.joints)
+        overshoot = self.left - left
+        self.left = left
+        for joint, own in zip(self.joints, self.places, strict=True):
+            overshoot -= (weights[own] - self.start[own]) @ self.design[own]
+            self.start[own] = weights[own]
+            self.design[own] = _centred(joint.columns(self.values))
+        return residual - overshoot + trust @ overshoot / trust.sum()
+
+
+def _centred(terms: Design) -> Design:
+    return terms - median(terms[:, :: -(-terms.shape[1] // 256)])[:, None]  # any central value will do
 
 
 def _places(forms: Mapping[int, Form], joints: Sequence[Joint]) -> list[slice]:
