@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,48 +19,60 @@ from ssem_jax.learn.stepwise.table import Column, quantiles
 Pair = tuple[int, int]
 
 _MOST_JOINTS = 4
-_ENOUGH_ROUNDS = 2000  # to show any joint that gains more than `MOST_BLUR`
+_ENOUGH_ROUNDS = 2000
+_ENOUGH_SCORE = 100.0
 _HINT = 0.001  # the chance that a pair of parents which add up is searched all the same
+
+
+class _Suspect(NamedTuple):
+    pair: Pair
+    score: float  # a chi-square
 
 
 def with_interactions(search: ParentSearch, node: int, fit: NodeFit, allowed: Int[np.ndarray, " some"]) -> NodeFit:
     """Add joints one at a time, for as long as the residual shows an interaction and one of them explains it."""
     for _ in range(_MOST_JOINTS):
-        brief = search.thinned(round(np.count_nonzero(np.isfinite(fit.residual)) / _ENOUGH_ROUNDS))
-        joiners = (_Joiner(brief, node, fit, pair) for pair in _suspects(search, node, fit, allowed))
-        better = next(filter(None, (joiner.best() for joiner in joiners)), None)
+        tried = (_joined(search, node, fit, suspect) for suspect in _suspects(search, node, fit, allowed))
+        better = next(filter(None, tried), None)
         if better is None:
             break
-        better = search.regression.fit(node, better.forms, better.joints)
         # Some edges only stood in for the joint, and others were hidden by it.
         fit = search.polish(node, search.extend(node, better, allowed))
     return fit
 
 
-def _suspects(search: ParentSearch, node: int, fit: NodeFit, allowed: Int[np.ndarray, " some"]) -> Iterator[Pair]:
+def _joined(search: ParentSearch, node: int, fit: NodeFit, suspect: _Suspect) -> NodeFit | None:
+    """The search is costly, so it takes no more rounds than it needs."""
+    spare = min(np.count_nonzero(np.isfinite(fit.residual)) / _ENOUGH_ROUNDS, suspect.score / _ENOUGH_SCORE)
+    best = _Joiner(search.thinned(round(spare)), node, fit, suspect.pair).best()
+    return best and search.regression.fit(node, best.forms, best.joints)
+
+
+def _suspects(search: ParentSearch, node: int, fit: NodeFit, allowed: Int[np.ndarray, " some"]) -> Iterator[_Suspect]:
     """The pair of parents that most seems to interact, and the pair of any nodes."""
-    if known := _interacting_parents(search, fit):
-        yield known
+    if suspect := _interacting_parents(search, fit):
+        yield suspect
     if set(allowed.tolist()) - set(fit.curves):
         pair, score = search.screen.best_pair(fit.tamed, allowed.tolist())
-        others = [*dict.fromkeys([*fit.curves, *pair])]
+        *others, last = dict.fromkeys([*fit.curves, *pair])
         is_clear = score > chdtri(1, 2 * search.level / len(allowed))
-        if is_clear and not {*pair} <= {*fit.curves} and search.has_room(node, others[:-1], others[-1]):
-            yield pair
+        if is_clear and not {*pair} <= {*fit.curves} and search.has_room(node, others, last):
+            yield _Suspect(pair, score)
 
 
-def _interacting_parents(search: ParentSearch, fit: NodeFit) -> Pair | None:
+def _interacting_parents(search: ParentSearch, fit: NodeFit) -> _Suspect | None:
     pairs = list(combinations((source for source in fit.curves if source < search.nodes), 2))
     if not pairs or fit.deviation == 0:
         return None
-    scores = _interaction_scores(search, fit, pairs)
-    # A probe is no exact fit of a joint, so it need only show a part of what that must gain.
-    least = max(chdtri(1, _HINT / len(pairs)), MOST_BLUR / 3 * np.count_nonzero(np.isfinite(fit.residual)))
-    return pairs[scores.argmax()] if scores.max() > least else None
+    kinks, smooth = _interaction_scores(search, fit, pairs)
+    # A smooth joint must gain `MOST_BLUR`. A probe is no exact fit of it, so it need only show a part of that.
+    is_large = smooth > MOST_BLUR / 3 * np.count_nonzero(np.isfinite(fit.residual))
+    scores = np.maximum(kinks, smooth) * (is_large | (kinks > smooth))
+    return _Suspect(pairs[scores.argmax()], scores.max()) if scores.max() > chdtri(1, _HINT / len(pairs)) else None
 
 
-def _interaction_scores(search: ParentSearch, fit: NodeFit, pairs: list[Pair]) -> Float[np.ndarray, " pairs"]:
-    """Score tests of each pair's product, of the kink where one overtakes the other, and of an S-curve of their sum."""
+def _interaction_scores(search: ParentSearch, fit: NodeFit, pairs: list[Pair]) -> Float[np.ndarray, "2 pairs"]:
+    """Score tests of a kink where one overtakes the other, and of their product or an S-curve of their sum."""
     rounds = np.isfinite(fit.residual)
     sources = search.regression.table.sources
     raw = {source: sources[source][rounds] for pair in pairs for source in pair}
@@ -72,14 +85,13 @@ def _interaction_scores(search: ParentSearch, fit: NodeFit, pairs: list[Pair]) -
     for a, b in pairs:
         total = _standardised(fit.curves[a](raw[a]) + fit.curves[b](raw[b]))
         kinks = np.abs([standard[a] - standard[b], raw[a] - raw[b]])
-        probes = np.array([standard[a] * standard[b], *kinks, total * total * total])
+        probes = np.array([*kinks, standard[a] * standard[b], total * total * total])
         novel = probes - probes @ projector.T @ design
-        is_new = np.vecdot(novel, novel) > 1e-10 * np.vecdot(probes, probes)
-        parts = novel[is_new] * residual
+        sizes = np.vecdot(novel, novel)
+        is_new = sizes > 1e-10 * np.vecdot(probes, probes)
         # Not the sandwich's variance, which a strong interaction inflates until a short log cannot show it.
-        variances = np.vecdot(novel, novel)[is_new] * np.mean(residual**2)
-        scores.append(np.max(parts.sum(1) ** 2 / np.maximum(variances, 1e-300), initial=0))
-    return np.array(scores)
+        scores.append(is_new * (novel @ residual) ** 2 / np.maximum(sizes * np.mean(residual**2), 1e-300))
+    return np.reshape(scores, (-1, 2, 2)).max(2).T
 
 
 def _standardised(u: Column) -> Column:
@@ -107,8 +119,7 @@ class _Joiner:
         if not self.outlier or not all(np.ptp(self.values[source]) for source in self.pair):
             return None
         options = [fit for fit in (*self._products(), *self._pools()) if self._keeps_signs(fit)]
-        best = min(options, key=self._criterion, default=None)
-        return best if best is not None and self._is_clear(best, self.plain) else None
+        return min((fit for fit in options if self._is_clear(fit, self.plain)), key=self._criterion, default=None)
 
     def _losses(self, fit: NodeFit) -> Column:
         return np.log1p((fit.residual[self.rounds] / self.outlier) ** 2)
@@ -120,12 +131,14 @@ class _Joiner:
         return float(len(losses) * np.log(losses.mean() + 1e-12) + size * np.log(len(losses)))
 
     def _is_clear(self, fit: NodeFit, rival: NodeFit) -> bool:
-        """It must win by as much as an edge must, in many rounds, and by more than noise on the parents would give."""
+        """It must win by as much as an edge must, and in many rounds."""
         before = self._losses(rival)
         gain = before - self._losses(fit)
         margin = self._criterion(rival) - self._criterion(fit) + np.log(len(gain))
         is_spread = gain.sum() > 2 * np.linalg.norm(gain - gain.mean())
-        return bool(margin > chdtri(1, self.search.level) and is_spread and gain.sum() > MOST_BLUR * before.sum())
+        # Noise on the parents blurs a sum of curves into a faint smooth interaction, but gives it no kink.
+        is_sharp = isinstance(fit.joints[-1], Maximum) or gain.sum() > MOST_BLUR * before.sum()
+        return bool(margin > chdtri(1, self.search.level) and is_spread and is_sharp)
 
     def _keeps_signs(self, fit: NodeFit) -> bool:
         signs = self.search.known.sign[self.node]
@@ -162,7 +175,8 @@ class _Joiner:
                 return
             fit = wider
             yield fit
-            pair = _interacting_parents(self.search, fit)
+            suspect = _interacting_parents(self.search, fit)
+            pair = suspect.pair if suspect else None
 
     def _pools(self) -> Iterator[NodeFit]:
         """A pool starts from the pair, or is the one that the node has, and takes in parents while that pays."""
@@ -175,7 +189,7 @@ class _Joiner:
             fit = min(fits, key=self._criterion)
             while (pool := fit.pool) is not None and (others := [each for each in free if each not in pool.sources]):
                 pairs = [(member, other) for member in pool.sources for other in others]
-                _, likeliest = pairs[_interaction_scores(self.search, fit, pairs).argmax()]
+                _, likeliest = pairs[_interaction_scores(self.search, fit, pairs).max(0).argmax()]
                 best = min([fit, *self._wider(pool, likeliest)], key=self._criterion)
                 if best is fit:
                     break
