@@ -3,26 +3,32 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.linalg import hadamard
 
 Points = Float[np.ndarray, "points nodes"]
 
-_RANGE = (0.002, 0.998)  # of a parent's values: beyond these, too few rounds shape an edge
+_FEW_ROUNDS = 5  # at each end of a parent's range: too few to shape an edge
 _MARGIN = 0.03  # of that range: how far past it an edge is trusted
 _END = 0.25  # the share of a parent's values that gives an edge's slope at one end
 _WEAK = 0.3  # the target's deviations per deviation of the parent, below which a link may yet take over
 _MOST_BENDS = 16
 
 
-def unseen_bends(links: Bool[np.ndarray, "targets sources"], before: Points, after: Points) -> Iterator[Points]:
+def unseen_bends(
+    links: Bool[np.ndarray, "targets sources"], before: Points, after: Points, rounds: int
+) -> Iterator[Points]:
     """What would be added to the nodes `after` a change, if each edge went level or doubled its slope past its data.
 
     The edges take turns at the two, by the rows of a Hadamard matrix, so that their doubts add up as variances do.
     """
     solved = np.isfinite(before).all(1)
     seen = before[solved]
-    low, high = np.quantile(seen, _RANGE, axis=0)
+    thin = min(_FEW_ROUNDS / rounds, _END)
+    low, high = np.quantile(seen, [thin, 1 - thin], axis=0)
+    is_flag = low == high  # nearly always one value, so its range is that of the others
+    low = np.where(is_flag, seen.min(0), low)
+    high = np.where(is_flag, seen.max(0), high)
     margin = _MARGIN * (high - low)
     bends = []
     for side, end in ((-1, low - margin), (1, high + margin)):
@@ -44,7 +50,7 @@ def unseen_bends(links: Bool[np.ndarray, "targets sources"], before: Points, aft
         yield added
 
 
-def _slope_in_doubt(seen: Points, target: int, source: int, parents: np.ndarray, side: int) -> float:
+def _slope_in_doubt(seen: Points, target: int, source: int, parents: Int[np.ndarray, " parents"], side: int) -> float:
     """The edge's slope at that end of its data. A weak link is in more doubt: it may be a call that never came last."""
     u = seen[:, source]
     y = seen[:, target]
@@ -60,7 +66,9 @@ def _slope_in_doubt(seen: Points, target: int, source: int, parents: np.ndarray,
     return float(max(abs(slope), weakness * ratio))
 
 
-def _slopes(parents: Float[np.ndarray, "points parents"], y: Float[np.ndarray, " points"]) -> np.ndarray:
+def _slopes(
+    parents: Float[np.ndarray, "points parents"], y: Float[np.ndarray, " points"]
+) -> Float[np.ndarray, " parents"]:
     centred = parents - parents.mean(0)
     sizes = np.where(np.ptp(parents, axis=0) > 0, centred.std(0), np.inf)
     return np.linalg.lstsq(centred / sizes, y - y.mean(), rcond=1e-6)[0] / sizes

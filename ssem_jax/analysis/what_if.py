@@ -25,7 +25,7 @@ from ssem_jax.learn.stepwise.table import block_length, filled, means
 from ssem_jax.model import Model
 from ssem_jax.model.combining import ADDED
 from ssem_jax.model.routes import Route, Routes
-from ssem_jax.model.signals import Shifted
+from ssem_jax.model.signals import Rounds, Shifted
 from ssem_jax.names import by_name, spelled_as_known
 from ssem_jax.score.quadrature import Quadrature
 from ssem_jax.simulation.problem import Problem
@@ -131,7 +131,9 @@ def _error_past_data(
     if problem.task.expert is not None:  # a known link may have shown too little to be fitted
         links = links | np.asarray(problem.task.expert.required)
     is_free = np.isnan(intervention.value)
-    bends = unseen_bends(links & is_free[:, None], before, after)
+    signals = problem.model.signals
+    rounds = len(signals.rows) if isinstance(signals, Rounds) else _POINTS
+    bends = unseen_bends(links & is_free[:, None], before, after, rounds)
     moves = [means(_response(model, intervention, bend)[0] - after) for bend in bends]
     return np.sqrt(np.mean(np.square(moves), 0)) if moves else np.zeros(nodes)
 

@@ -167,3 +167,39 @@ def test_the_calls_of_one_trace_share_the_value_that_is_set(tmp_path):
     }
     content = CHAIN | {"nodes": NODES, "routes": routes, "noise": {}}
     np.testing.assert_allclose(changed(tmp_path, content, set={"b": 6})[1], [1.5, 6, 4.5 + (2 * 3**2 + 6**2) / 3])
+
+
+def parallel_calls(ship):
+    """A page waits for the slower of two calls."""
+    cache, ship, own = np.random.default_rng(0).normal([[2], [ship], [0.2]], 0.1, (3, 1000))
+    log = pl.DataFrame({"cache": cache, "ship": ship, "page": np.maximum(cache, ship) + own})
+    truth = np.mean(np.maximum(cache - 1, ship + 2) - np.maximum(cache, ship))
+    return analyze(log, choose=1, links=[("cache", "page"), ("ship", "page")], target="page", bootstrap=16), truth
+
+
+def test_a_call_that_never_came_last_leaves_a_wide_interval():
+    result, truth = parallel_calls(ship=0.3)
+    _, page, _ = what_if(result, shift={"cache": -1, "ship": 2})
+    assert page.low < truth < page.high
+    _, page, _ = what_if(result, shift={"cache": 0.05})
+    assert 0.04 < page.low < 0.05 < page.high < 0.06
+
+
+def test_calls_that_both_come_last_give_the_same_right_answer_from_a_result_and_its_file(tmp_path):
+    result, truth = parallel_calls(ship=1.95)
+    changes = what_if(result, shift={"cache": -1, "ship": 2})
+    _, page, _ = changes
+    assert page.after - page.before == pytest.approx(truth, rel=0.1)
+    assert page.low < truth < page.high
+    assert page.before == pytest.approx(result.summary["nodes"]["page"]["mean_y"], rel=1e-4)
+    result.save(tmp_path)
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 5
+    assert what_if(tmp_path / "model.json", shift={"cache": -1, "ship": 2}) == changes
+
+
+def test_changes_are_a_table_too(tmp_path):
+    (tmp_path / "model.json").write_text(json.dumps(PROBLEM).replace("a=b", "<a>"))
+    changes = what_if(tmp_path / "model.json", shift={"c": 1})
+    assert changes.frame().columns == ["node", "before", "after", "low", "high"]
+    assert changes.frame().rows() == changes
+    assert "<th>&lt;a&gt;</th><td>1</td>" in changes._repr_html_()

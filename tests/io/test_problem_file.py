@@ -10,6 +10,8 @@ from worlds import PROBLEM_FILE
 
 import ssem_jax as ssem
 from ssem_jax.io.problem_file import load_problem, save_problem
+from ssem_jax.io.problem_file.reading import draws_from_dict
+from ssem_jax.io.problem_file.writing import problem_to_dict
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -70,6 +72,19 @@ def test_the_stored_file_of_version_4(tmp_path):
     (tmp_path / "p.json").write_text(json.dumps(json.loads(stored.read_text()) | {"budget": 3}))
     with pytest.raises(ValueError, match="cost of 'low dose' must be one number"):
         load_problem(tmp_path / "p.json")
+
+
+def test_the_stored_file_of_version_5_and_its_draws_written_again():
+    content = json.loads((Path(__file__).parents[1] / "stored" / "problem-5.json").read_text())
+    for _ in range(2):
+        problem, draws = draws_from_dict(content)
+        added = [float(model.graph(jnp.array([2.0, 3, 0]))[2]) for model in (problem.model, *draws)]
+        assert added == [3, 6, 2.5, 6.25, 9]
+        content = problem_to_dict(problem, draws)
+        assert content["version"] == 5
+    assert problem_to_dict(problem)["version"] == 3
+    with pytest.raises(ValueError, match=r"draws\[0\]: nodes\[0\].name: unknown node 'x'"):
+        draws_from_dict(content | {"draws": [{"nodes": [{"name": "x", "combine": "max"}]}]})
 
 
 def test_a_python_function_cannot_be_saved(tmp_path):
