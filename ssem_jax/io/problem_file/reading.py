@@ -44,12 +44,15 @@ def problem_from_dict(content: Any, *, oracle: bool = True) -> Problem:
 def draws_from_dict(content: Any) -> tuple[Problem, list[Model]]:
     """The problem, and the other models that its log could as well have given."""
     file = schema.checked(content)
-    problem, draws = _problem(file, False), []
+    problem = _problem(file, False)
+    draws = []
     model = problem.model
     frame = _Frame(list(problem.names), list(problem.arm_names), model.wiring, model.payoff, model.noise)
     for index, draw in enumerate(file.draws):
         with _at(f"draws[{index}]"):
-            edges, laws, intercept = _given(draw.edges, file.edges, []), model.signals, model.graph.intercept
+            edges = _given(draw.edges, file.edges, [])
+            laws = model.signals
+            intercept = model.graph.intercept
             if draw.weights is not None:
                 weights = floats("weights", draw.weights, shape=(len(edges),)).tolist()
                 edges = [structs.replace(edge, weight=weight) for edge, weight in zip(edges, weights, strict=True)]
@@ -74,7 +77,8 @@ def _pooled_as(file: schema.ProblemFile, draw: schema.Draw, frame: _Frame) -> sc
 
 def _problem(file: schema.ProblemFile, oracle: bool) -> Problem:
     arms = file.nodes if file.arms is None else file.arms
-    names, arm_names = _names(file.nodes, "node"), _names(arms, "arm")
+    names = _names(file.nodes, "node")
+    arm_names = _names(arms, "arm")
     if file.choose is None and file.budget is None and not file.groups:
         raise InputError("choose is missing; give a whole number, a budget or groups")
     at_most("delay", file.feedback.delay)
@@ -269,7 +273,9 @@ def _checked_shape(term: Term) -> Term:
 
 
 def _graph(edges: list[schema.Edge], part: schema.Phase, frame: _Frame, intercept: Any) -> Graph:
-    ends, times, pooling = [], [], _pooling(part, frame)
+    ends = []
+    times = []
+    pooling = _pooling(part, frame)
     for index, edge in enumerate(edges):
         ends.append(_ends(f"edges[{index}]", edge, frame))
         times.append(-1 if edge.times is None else _place(f"edges[{index}].times", edge.times, frame.names))
@@ -295,7 +301,9 @@ def _graph(edges: list[schema.Edge], part: schema.Phase, frame: _Frame, intercep
 
 
 def _ends(where: str, edge: schema.Edge, frame: _Frame) -> tuple[int, int]:
-    wiring, nodes, lag = frame.wiring, len(frame.names), edge.lag
+    wiring = frame.wiring
+    nodes = len(frame.names)
+    lag = edge.lag
     inputs = nodes + wiring.payoff_node
     for used, allowed, option in [
         (edge.from_signal is not None, wiring.gains, '"gains": true'),

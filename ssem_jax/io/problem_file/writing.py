@@ -30,7 +30,10 @@ def problem_to_dict(problem: Problem, draws: Sequence[Model] = ()) -> Json:
     _check_storable(problem)
     check_types(problem=(problem, Problem))
     problem = jax.device_get(problem)
-    task, limits, wiring, payoff = problem.task, problem.task.limits, problem.model.wiring, problem.model.payoff
+    task = problem.task
+    limits = problem.task.limits
+    wiring = problem.model.wiring
+    payoff = problem.model.payoff
     if payoff.function is not None or payoff.objective is not None:
         raise InputError("a Python payoff function or objective cannot be written to a problem file")
     held = task.wiring, task.payoff, problem.model.noise
@@ -186,7 +189,8 @@ def _model(problem: Problem, model: Model, *, changed: bool = False) -> Json:
 
 def _routes(signals: Routes) -> Json:
     rounds, slots = np.nonzero(np.asarray(signals.routes.node) >= 0)
-    visits, first = signals.routes[rounds, slots], np.arange(len(slots)) - slots
+    visits = signals.routes[rounds, slots]
+    first = np.arange(len(slots)) - slots
     to, after = (np.where(slot < 0, -1, first + slot) for slot in (visits.to, visits.after))
     needed = {"round": rounds, "node": visits.node, "z": visits.share * signals.rows[rounds, visits.node], "to": to}
     others = {"after": after} | {name: getattr(visits, name) for name in ("outside", "start", "awaited", "weight")}
@@ -246,7 +250,8 @@ def _curve(model: Model, term: Term) -> Json:
 
 def _edge(problem: Problem, model: Model, term: Term, target_pools: bool) -> Json:
     names = problem.names
-    source, n_signals = int(term.source) - model.graph.n_nodes, model.wiring.gains * len(problem.arm_names)
+    source = int(term.source) - model.graph.n_nodes
+    n_signals = model.wiring.gains * len(problem.arm_names)
     edge: Json
     if source < 0:
         edge = {"from": names[int(term.source)]}
@@ -268,7 +273,9 @@ def _edge(problem: Problem, model: Model, term: Term, target_pools: bool) -> Jso
 def _law(laws: Signals, arm: int) -> Json:
     if not isinstance(laws, Laws):
         return {"law": "empirical", "values": np.asarray(laws.rule()[0][arm]).tolist()}
-    kind, centre, spread = KINDS[int(laws.kind[arm])], float(laws.centre[arm]), float(laws.spread[arm])
+    kind = KINDS[int(laws.kind[arm])]
+    centre = float(laws.centre[arm])
+    spread = float(laws.spread[arm])
     if kind == "uniform":
         return {"law": kind, "low": centre - spread, "high": centre + spread}
     if kind == "arcsine":
@@ -277,5 +284,6 @@ def _law(laws: Signals, arm: int) -> Json:
         limits = {"low": float(laws.low[arm]), "high": float(laws.high[arm])}
         return {"law": kind, "mean": centre, "sd": spread} | {k: v for k, v in limits.items() if np.isfinite(v)}
     possible = laws.probabilities[arm] > 0
-    values, chances = laws.values[arm][possible], laws.probabilities[arm][possible]
+    values = laws.values[arm][possible]
+    chances = laws.probabilities[arm][possible]
     return {"law": kind, "values": values.tolist(), "probabilities": chances.tolist()}

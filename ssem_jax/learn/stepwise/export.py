@@ -76,7 +76,8 @@ def own_signals(network: Network) -> Grid:
 
 def own_effects(network: Network) -> Float[np.ndarray, " nodes"]:
     """What each node's signal adds to its own `y`, on average."""
-    signals, nodes = own_signals(network), network.table.n_nodes
+    signals = own_signals(network)
+    nodes = network.table.n_nodes
     for (source, node), curve in network.curves.items():
         if source // nodes == 1:
             signals[:, node] += curve(signals[:, node])

@@ -19,7 +19,7 @@ from ssem_jax.learn.stepwise.table import Column, quantiles
 Pair = tuple[int, int]
 
 _MOST_JOINTS = 4
-_ENOUGH_ROUNDS = 2000
+_ENOUGH_ROUNDS = 2000  # a search takes about so many, or as many more as it needs for the score below
 _ENOUGH_SCORE = 100.0
 _HINT = 0.001  # the chance that a pair of parents which add up is searched all the same
 

@@ -23,7 +23,8 @@ class Known:
 
     @staticmethod
     def of(expert: Expert | None, nodes: int) -> "Known":
-        expert, others = expert or Expert(nodes), ~np.eye(nodes, dtype=bool)
+        expert = expert or Expert(nodes)
+        others = ~np.eye(nodes, dtype=bool)
         allowed = others & ~np.asarray(expert.forbidden)
         return Known(allowed, others & np.asarray(expert.likely), np.asarray(expert.sign, int), allowed | ~others)
 

@@ -32,6 +32,7 @@ class StepwiseBelief:
 class Stepwise(Learner):
     """Robust stepwise regression for each node, with an intercept and a curve per edge. It keeps arms correlated.
 
+    Without a basis or `instruments`, it also finds maxima, minima, products of pairs and curves of a sum.
     It runs in NumPy, so it starts at once but cannot go inside `jit` or an agent. With `instruments` it allows loops.
     """
 
@@ -56,7 +57,8 @@ class Stepwise(Learner):
     def fit(self, key: PRNGKeyArray, rounds: Feedback) -> StepwiseBelief:
         _refuse_tracing(key, rounds)
         refuse(rounds.context is not None and rounds.context.any(), "Stepwise takes no contexts", "use Posterior")
-        task, (usable_y, usable_z) = self.task, jax.vmap(lambda row: (row.usable_y, row.usable_z))(rounds)
+        task = self.task
+        usable_y, usable_z = jax.vmap(lambda row: (row.usable_y, row.usable_z))(rounds)
         emits = np.asarray(task.wiring.exposure(rounds.x) != 0)
         y = np.where(usable_y, rounds.needed_y, np.nan).astype(float)
         z = np.where(usable_z, rounds.needed_z("Stepwise"), np.nan).astype(float)
@@ -70,7 +72,7 @@ class Stepwise(Learner):
         return to_model(belief.network, removing=self.task.wiring.removing, payoff=self.task.payoff)
 
     def draw(self, key: PRNGKeyArray, belief: StepwiseBelief, spread: Any = 1.0) -> Model:
-        """The same edges, fitted to a block bootstrap of the rounds."""
+        """The same edges, fitted to a block bootstrap of the rounds, and bent at random between zero and their data."""
         refuse(spread != 1, "a bootstrap has no spread to set", "leave it out")
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         rounds = len(belief.network.table)

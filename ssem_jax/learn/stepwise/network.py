@@ -96,7 +96,7 @@ class Network:
 
 
 def fit_network(table: Table, known: Known, recipe: Recipe, *, start: Network | None = None) -> Network:
-    """`start`, fitted on the same table, saves finding its edges again."""
+    """`start`, fitted on the same table and with the same instruments, saves finding its edges again."""
     search = ParentSearch(_regression(table, recipe), known, recipe.family)
     nodes = table.n_nodes
     may_interact = recipe.family == "flexible" and not recipe.instruments
@@ -211,7 +211,9 @@ def _propagate(
     Edges are fitted on complete rounds and with outliers held back. To `calibrate` is to set each intercept so
     that the model's mean is the mean of all recorded rounds.
     """
-    nodes, fitted, adjacency = table.n_nodes, network.table, network.adjacency
+    nodes = table.n_nodes
+    fitted = network.table
+    adjacency = network.adjacency
     is_linear = all(fit.adds_up and curve.is_straight for fit in network.fits for curve in fit.curves.values())
     if is_linear or (calibrate and table.derived.all() and table.recorded.all()):
         draws = 1
@@ -222,7 +224,8 @@ def _propagate(
         for source, curve in fit.addends:
             if source >= nodes:
                 base[node] += curve(z[node] if source < 2 * nodes else past[source - 2 * nodes])
-    intercepts, recorded = network.intercepts.copy(), table.sources[:nodes]
+    intercepts = network.intercepts.copy()
+    recorded = table.sources[:nodes]
     if not derived:  # `z` then stands for the own signals that the intercepts hold
         intercepts[:, fitted.derived] = 0
     y = np.broadcast_to(means(fitted.y)[:, None, None], base.shape).copy()

@@ -13,7 +13,8 @@ from ssem_jax.learn.stepwise.regression import NodeFit, Regression
 from ssem_jax.learn.stepwise.table import Table, block_score
 
 CLEAR = 3.0  # standard errors: more than the usual two, as the better of two directions was picked
-_PASSES, _MOST_ROUNDS = 4, 4_000
+_PASSES = 4
+_MOST_ROUNDS = 4_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,8 @@ def _turn_edges(
     for edge in sorted((edge for edge in edges if scores[edge] < -1), key=scores.__getitem__):
         source, target, _ = edge
         trial = [*parents]
-        trial[target], trial[source] = parents[target] - {source}, parents[source] | {target}
+        trial[target] = parents[target] - {source}
+        trial[source] = parents[source] | {target}
         if _sorted(trial):
             parents[:] = trial
             turned |= {source, target}

@@ -52,7 +52,8 @@ class ParentSearch:
     def start(self, node: int) -> NodeFit:
         """The fit with the required edges, as far as there are rounds that show them together."""
         parents: list[int] = []
-        recorded, required = self.regression.table.recorded.sum(1), np.flatnonzero(self.known.required[node]).tolist()
+        recorded = self.regression.table.recorded.sum(1)
+        required = np.flatnonzero(self.known.required[node]).tolist()
         for source in sorted(required, key=lambda source: -recorded[source]):
             # One that is seldom recorded must not leave too few rounds for all the others.
             left = self.regression.rounds(node, [*parents, source]).sum()

@@ -97,7 +97,8 @@ def quantiles(ordered: Float[np.ndarray, " values"], shares: Any) -> Any:
 
 
 def median(values: Float[np.ndarray, "*rows values"]) -> Float[np.ndarray, "*rows"]:
-    ordered, count = np.sort(values), values.shape[-1]
+    ordered = np.sort(values)
+    count = values.shape[-1]
     return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
@@ -113,7 +114,8 @@ def filled(values: Float[np.ndarray, "*shape"], fill: Float[np.ndarray, "..."] |
 
 
 def varies(values: Float[np.ndarray, "rounds columns"]) -> Bool[np.ndarray, " columns"]:
-    high, low = np.fmax.reduce(values, axis=0), np.fmin.reduce(values, axis=0)
+    high = np.fmax.reduce(values, axis=0)
+    low = np.fmin.reduce(values, axis=0)
     return high - low > 1e-12 * np.maximum(np.abs(high), np.abs(low))
 
 
@@ -126,7 +128,8 @@ def block_resample(
     rounds: int, rng: np.random.Generator, taken: int | None = None, least: int = 1
 ) -> Int[np.ndarray, " taken"]:
     """With replacement, in blocks of at `least` so many. Unless `taken` is given, as many as there are."""
-    length, taken = max(block_length(rounds), least), rounds if taken is None else taken
+    length = max(block_length(rounds), least)
+    taken = rounds if taken is None else taken
     starts = rng.integers(rounds, size=-(-taken // length))
     return ((starts[:, None] + np.arange(length)) % rounds).ravel()[:taken]
 
