@@ -21,9 +21,9 @@ STRAIGHT: Family = ("linear",)
 _MARGIN = 0.1  # of the data's range: how far a formula is followed
 _ROUNDS_PER_TERM = 12
 _HINGES = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.93, 0.98])  # shares of the rounds below the knot
-_PROBES = np.linspace(0.08, 0.92, 8)
+_PROBES = np.linspace(0.08, 0.92, 8)  # those below the knots of a quick look
 _ZOOMS = 6
-_FINER = np.linspace(0, 1, 17)
+_FINER = np.linspace(0, 1, 17)  # each zoom, between the neighbours of the best value
 _PERIODS = np.arange(0.3, 6, 0.2)  # of a sine, from zero to the far end of the data
 _MOST_ROUNDS = 3_000
 _MOST_SUBSET_TERMS = 8
@@ -95,7 +95,8 @@ def _may_bend(trial: Trial) -> bool:
 def _clearly_beats_line(trial: Trial, form: Form) -> bool:
     """The gain must come from many rounds, or a curve would chase a few extreme ones."""
     gain = trial.residual((LINE,)) ** 2 - trial.residual(form) ** 2
-    return bool(gain.sum() > 2 * np.linalg.norm(gain - gain.mean()))
+    fewest = 1.5 if is_stepped(form) else 4  # a level may be that rare
+    return bool(gain.sum() > np.sqrt(fewest) * np.linalg.norm(gain - gain.mean()))
 
 
 def _levels(trial: Trial) -> Iterator[tuple[Form, int]]:

@@ -96,7 +96,7 @@ class Network:
 
 
 def fit_network(table: Table, known: Known, recipe: Recipe, *, start: Network | None = None) -> Network:
-    """`start`, fitted on the same table, saves finding its edges again."""
+    """`start`, fitted on the same table and with the same instruments, saves finding its edges again."""
     search = ParentSearch(_regression(table, recipe), known, recipe.family)
     nodes = table.n_nodes
     may_interact = recipe.family == "flexible" and not recipe.instruments
@@ -211,7 +211,9 @@ def _propagate(
     Edges are fitted on complete rounds and with outliers held back. To `calibrate` is to set each intercept so
     that the model's mean is the mean of all recorded rounds.
     """
-    nodes, fitted, adjacency = table.n_nodes, network.table, network.adjacency
+    nodes = table.n_nodes
+    fitted = network.table
+    adjacency = network.adjacency
     is_linear = all(fit.adds_up and curve.is_straight for fit in network.fits for curve in fit.curves.values())
     if is_linear or (calibrate and table.derived.all() and table.recorded.all()):
         draws = 1
@@ -222,7 +224,8 @@ def _propagate(
         for source, curve in fit.addends:
             if source >= nodes:
                 base[node] += curve(z[node] if source < 2 * nodes else past[source - 2 * nodes])
-    intercepts, recorded = network.intercepts.copy(), table.sources[:nodes]
+    intercepts = network.intercepts.copy()
+    recorded = table.sources[:nodes]
     if not derived:  # `z` then stands for the own signals that the intercepts hold
         intercepts[:, fitted.derived] = 0
     y = np.broadcast_to(means(fitted.y)[:, None, None], base.shape).copy()
@@ -266,19 +269,19 @@ def _drawn_inputs(
     nodes = table.n_nodes
     scores = normal_midpoints(draws)
     scores /= scores.std() or 1
-    # Each column is a random order of the slices. Each law reads the columns from its own start, so no two agree.
-    turns = np.random.default_rng(0).permuted(np.indices((draws, len(table) + 2 * nodes))[0], axis=0)
-    normal = scores[turns]
+    rng = np.random.default_rng(0)
     signals = []
     noisy = np.empty((nodes, draws, len(table)))
     for node, fit in enumerate(network.fits):
+        turns = (rng.permutation(draws)[:, None] + np.arange(draws)) % draws  # a column for each first turn
+        firsts = rng.integers(draws, size=len(table))
         row = nodes + node
         z = table.sources[row][None]
         if not table.recorded[row].all():
             seen = network.table.sources[row][network.table.recorded[row]]
             slices = np.repeat(np.sort(seen) if len(seen) else [0.0], draws).reshape(draws, -1).mean(1)
-            z = filled(z, slices[turns[:, row : row + len(table)]])
-        noise = fit.deviation * normal[:, node : node + len(table)]
+            z = filled(z, slices[turns].take(firsts, 1))
+        noise = (fit.deviation * rng.permutation(scores)[turns]).take(firsts, 1)
         if own_rounds and table.derived[node]:
             noise = filled(fit.residual - mean_of(fit.residual), noise)
         signals.append(z)
