@@ -54,6 +54,8 @@ nav:
       - results/railway.md
       - results/logs.md
       - results/networks.md
+      - results/trust.md
+      - results/analysis_speed.md
       - results/learners.md
       - results/reading.md
       - results/live.md

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.logs import World
-from benchmarks.networks.common import analysed, some_rounds
+from benchmarks.networks.common import analysed
 from benchmarks.page import Page
 from ssem_jax.analysis import analyze
 from ssem_jax.io.logs import Log, read_links, read_log
@@ -111,8 +111,9 @@ def add_metrics(page: Page, folder: Path) -> None:
     page.add("## What changed? Metrics")
     page.add(
         "Data: Hardt and others, The PetShop Dataset (CLeaR 2024), CC BY 4.0: mean latencies under low traffic, with "
-        "five rounds for each fault. Times include reading and fitting the normal period. DoWhy chooses its own "
-        "mechanisms, and explains the round in which PetSite is slowest."
+        "five rounds for each fault. Times include reading and fitting the normal period."
+        + " DoWhy chooses its own mechanisms, and explains the round in which PetSite is slowest."
+        * bool(page.arguments.dowhy)
     )
     page.table(HEADER, [row(name, truths, found) for name, found in results.items()])
 
@@ -143,18 +144,19 @@ def add_false_alarms(page: Page, data: Path) -> None:
         "Traces, boutique": (read_log(data / "traces" / "boutique" / "normal.csv.gz"), {}),
         "Traces, ticket": (read_log(data / "traces" / "ticket" / "normal.csv.gz"), {}),
         "Metrics": (read_log(data / "petshop" / "normal.csv.gz", metric="latency,Average"), metrics),
+        "The plant": (read_log(data / "plant" / "d00_te.dat.gz"), {}),
     }
     trials, rows = 2 if page.quick else 30, []
     for name, (log, options) in logs.items():
         rounds, alarms = np.arange(len(log.rounds)), []
         for size in (5, len(rounds) // 2):
             turns = [np.roll(rounds, len(rounds) * turn // trials) for turn in range(trials)]
-            parts = [[some_rounds(log, part) for part in np.split(turn, [size])] for turn in turns]
+            parts = [[log.take(part) for part in np.split(turn, [size])] for turn in turns]
             alarms.append(sum(analyze(now, baseline=rest, **options).summary["changed"] for now, rest in parts))
         rows.append([name, *(f"{count} of {trials}" for count in alarms)])
     page.add("## When nothing was done")
     page.add(
         "How often a stretch of a normal period is said to differ from the rest of it. The metrics cover two days, "
-        "over which the latency of an outside site drifts."
+        "over which the latency of an outside site drifts. The stretches overlap."
     )
     page.table(["Log", "Five rounds", "Half of the rounds"], rows)

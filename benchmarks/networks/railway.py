@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.networks.common import analysed, some_rounds
+from benchmarks.networks.common import analysed
 from benchmarks.page import Page
 from ssem_jax.analysis import analyze
 from ssem_jax.io.logs import read_log
@@ -23,7 +23,7 @@ def add(page: Page, folder: Path) -> None:
         seconds, summary = analysed(Path(out), *files)
     log = read_log(files, whole_network=True)
     starts = [name.partition("@")[0][-10:] for name in log.rounds]  # a trip's id ends in the time at which it set out
-    by_start = analyze(some_rounds(log, np.argsort(starts, kind="stable")), choose=1, bootstrap=0).summary
+    by_start = analyze(log.take(np.argsort(starts, kind="stable")), choose=1, bootstrap=0).summary
     page.add("## A railway network")
     page.add(
         f"Data: Deutsche Bahn's Timetables interface, {len(log.rounds):,} trips through {len(log.nodes)} stations of "

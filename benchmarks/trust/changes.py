@@ -31,7 +31,6 @@ def wandering(autocorrelation: float) -> Noise:
 NOISES: dict[str, Noise] = {
     "Independent, normal": wandering(0),
     "Independent, lognormal": lambda rng, rounds: (rng.lognormal(0, 1, (NODES, rounds)) - np.exp(0.5)) / 2.16,
-    "Autocorrelation 0.5": wandering(0.5),
     "Autocorrelation 0.8": wandering(0.8),
     "Autocorrelation 0.95": wandering(0.95),
     "Autocorrelation 0.95, under as much noise": lambda *size: (wandering(0.95)(*size) + wandering(0)(*size)) / 2**0.5,
@@ -95,7 +94,8 @@ def compared(pair: Pair, seed: int) -> Outcome:
 
     node = summary["nodes"][world.names[cause]]
     is_right = summary["chosen"][:1] == [world.names[cause]] * pair.changes
-    covers, width = None, np.nan
+    covers = None
+    width = np.nan
     if pair.shift:
         long = [drive(20_000, is_changed=is_changed, rng=np.random.default_rng(0)) for is_changed in (False, True)]
         truth = np.diff([world.solve(each)[target].mean() for each in long]).item()
@@ -104,7 +104,7 @@ def compared(pair: Pair, seed: int) -> Outcome:
     return Outcome(summary["changed"], is_right, node["kinds"], summary["trust"]["level"], covers, width)
 
 
-SIZES = ((60, 20), (300, 5), (300, 30), (300, 300))
+SIZES = ((60, 20), (300, 30), (300, 300))  # of the baseline and the log
 FAULTS = {
     "A shift of 4, for 5 rounds": Pair(shift=4, rounds=5),
     "A shift of 2": Pair(shift=2),

@@ -72,13 +72,18 @@ def _quantiles(values: Column, counts: Counts, quantile: float) -> Float[np.ndar
 
 
 def estimate(samples: Float[np.ndarray, " samples"]) -> dict[str, float | None]:
-    """The first sample, with a 95% interval: Student's, and further out on a side where the replicates are."""
+    """The first sample, with a 95% interval: Student's, and further out on a side to which the replicates lean."""
     value = float(samples[0]) + 0.0
     replicates = samples[1:][np.isfinite(samples[1:])]
     if not np.isfinite(value):
         return {"value": None, "low": None, "high": None}
     if len(replicates) < 2:
         return {"value": value, "low": None, "high": None}
-    reach = stdtrit(len(replicates) - 1, 0.975) * replicates.std(ddof=1)
-    low, high = np.quantile(replicates, [0.025, 0.975])
-    return {"value": value, "low": float(min(low, value - reach)) + 0.0, "high": float(max(high, value + reach)) + 0.0}
+    error = replicates.std(ddof=1)
+    skewness = np.mean(((replicates - replicates.mean()) / error) ** 3) if error else 0.0
+    reach = stdtrit(len(replicates) - 1, 0.975)
+    # A sample that misses a long tail is both off and too sure of itself (Hall, 1992).
+    lean = skewness * (2 * ndtri(0.975) ** 2 + 1) / 6
+    low, high = value + error * np.array([min(lean, 0) - reach, max(lean, 0) + reach])
+    least, most = np.quantile(replicates, [0.025, 0.975])
+    return {"value": value, "low": float(min(low, least)) + 0.0, "high": float(max(high, most)) + 0.0}

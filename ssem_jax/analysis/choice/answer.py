@@ -97,8 +97,8 @@ def resampled_answer(
 def sample_of(study: Study, fit: Fit, sets: Sets, limits: Limits, *, with_rival: bool) -> Sample:
     """The rival is the set of this fit's best single nodes."""
     sign = study.task.payoff.sign
-    effects = fit.effects(sets)
-    total = np.where(limits.open_arms(), fit.effects(np.eye(limits.n_arms, dtype=bool)), 0)
+    effects, singles = np.split(fit.effects(np.vstack([sets, np.eye(limits.n_arms, dtype=bool)])), [len(sets)])
+    total = np.where(limits.open_arms(), singles, 0)
     tried = effects
     if with_rival:
         rival = _fill(limits, np.where(sign * total > 0, sign * total, -np.inf))

@@ -9,6 +9,8 @@ from ssem_jax.report.page import number, percent
 from ssem_jax.report.words import words_of
 
 _FEWEST_RESAMPLES = 10
+_FIRM = 0.9  # shares of the resamples in which the choice holds
+_LOOSE = 0.7
 _GRAVE = {"no_graph", "poor_fit", "placebo", "unstable", "direction", "exceeds_total"}
 
 
@@ -33,7 +35,8 @@ def _trust(summary: Json, doubts: list[Json]) -> Json:
             "The effect could be zero.",
         ),
         (codes & _GRAVE and summary["edges"], "low", "The model does not bear out well; see the warnings."),
-        (near < 0.8, "medium", f"Another choice does better in {percent(1 - near)} of resamples of the log."),
+        (near < _LOOSE, "low", f"Another choice does better in {percent(1 - near)} of resamples of the log."),
+        (near < _FIRM, "medium", f"Another choice does better in {percent(1 - near)} of resamples of the log."),
         (codes, "medium", f"The choice holds in {percent(near)} of resamples of the log, but see the warnings."),
     ]:
         if is_so:
@@ -195,7 +198,7 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
             f"The effect is larger than the whole recorded total of {amount(summary, total)}, so the model has values "
             "going below zero. If they have a floor, as when trains wait for their time, the real gain is smaller.",
         )
-    if stability["replicates"] and stability["within_one_percent"] < 0.8:
+    if stability["replicates"] and stability["within_one_percent"] < _FIRM:
         yield (
             "unstable_choice",
             f"The choice is not firm: in {percent(1 - stability['within_one_percent'])} of resamples another set "

@@ -76,15 +76,13 @@ class RouteFit:
         return self.rounds, now, EdgeDoubt(np.zeros(nodes), np.zeros(now.y.shape), *np.zeros((2, nodes)))
 
     def effects(self, sets: Sets) -> Float[np.ndarray, " sets"]:
-        key = sets.tobytes()
-        copies, system, changes = self._solved.pop(key, (None, None, None))
-        if copies is None:
-            is_singles = np.array_equal(sets, np.eye(sets.shape[1]))
-            copies = (self.parent or self).rounds.singles if is_singles else Interventions(self.rounds.visits, sets)
-        if system is not self.rounds.system or changes is None:
-            changes = self._changes(copies, False)
-        self._solved[key] = copies, self.rounds.system, changes
-        return self._effects(copies, changes, False)
+        is_single = sets.sum(1) == 1
+        effects = np.zeros(len(sets))
+        if is_single.any():
+            effects[is_single] = self._solved_effects(None)[sets[is_single].argmax(1)]
+        if not is_single.all():
+            effects[~is_single] = self._solved_effects(sets[~is_single])
+        return effects
 
     def effects_with_each(self, sets: Sets) -> Float[np.ndarray, "sets nodes"]:
         singles = self.rounds.singles
@@ -136,6 +134,17 @@ class RouteFit:
         if self.regression is not None:
             rounds = _explained(self.study, rounds.system.schedule, rounds.positions, self.regression.fit(counts))
         return replace(self, rounds=rounds, counts=counts, parent=self)
+
+    def _solved_effects(self, sets: Sets | None) -> Float[np.ndarray, " sets"]:
+        """Of these sets, or of each single node."""
+        key = b"" if sets is None else sets.tobytes()
+        copies, system, changes = self._solved.get(key, (None, None, None))
+        if copies is None:
+            copies = (self.parent or self).rounds.singles if sets is None else Interventions(self.rounds.visits, sets)
+        if system is not self.rounds.system or changes is None:
+            changes = self._changes(copies, False)
+        self._solved[key] = copies, self.rounds.system, changes
+        return self._effects(copies, changes, False)
 
     def _drive(self, chosen: Bool[np.ndarray, " nodes"] | bool) -> Amount:
         is_chosen = np.broadcast_to(chosen, len(self.study.log.nodes))[self.rounds.visits.node]
