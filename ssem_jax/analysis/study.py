@@ -40,7 +40,7 @@ class Study:
     known: Known | None  # None where rounds carry their own edges
     derived: Bool[np.ndarray, " nodes"]  # the nodes whose own signal is what their parents do not explain
     target: Target
-    has_total: bool  # False where nothing is targeted and the nodes share no unit
+    has_total: bool  # False where the target has stopped reporting, or there is none and the nodes share no unit
     services: dict[str, tuple[str, str]] | None  # where nodes are metrics, each one's service and measure
     task: Task
 
@@ -94,6 +94,8 @@ def read(source: Any, options: Options) -> Study:
             "name the one that matters with --target, or give --weights"
         )
     later = logs[1] if compares else None
+    if later is not None and np.isnan(later.y[:, target.weights != 0]).all():
+        has_total = False
     return Study(options, log, later, known, derived, target, has_total, services, _task(log, options, target))
 
 

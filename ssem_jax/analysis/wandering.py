@@ -97,7 +97,7 @@ def _prior(rounds: Int[np.ndarray, " series"]) -> PerModel:
 
 def _periodogram(values: Float[np.ndarray, " rounds"]) -> Float[np.ndarray, "2 bands"]:
     """The mean power in each band, and how many cosines it counts for."""
-    if len(values) < 2:
+    if not np.diff(values).any():
         return np.zeros((2, len(_BANDS)))
     power = dct(values - values[0], norm="ortho")[1:] ** 2
     band = np.searchsorted(_BANDS, np.pi * np.arange(1, len(values)) / len(values))

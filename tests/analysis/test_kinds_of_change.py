@@ -45,6 +45,16 @@ def test_a_node_that_stops_reporting_is_named_and_its_child_is_not():
     assert "db has stopped reporting" in str(analysis)
 
 
+def test_a_service_that_stops_writing_spans_is_named_and_its_caller_is_not():
+    summary = analyze(shop(100, seed=1).filter(pl.col("ServiceName") != "ads"), baseline=shop(100)).summary
+    assert (summary["chosen"], kinds(summary)) == (["ads"], {"ads": ["calls"]})
+
+
+def test_a_target_that_stops_reporting_has_no_value():
+    summary = analyze(chain(1).with_columns(web=np.nan), baseline=chain(0), **CHAIN).summary
+    assert (summary["chosen"], summary["payoff"]["now"]) == (["web"], None)
+
+
 def test_a_bystander_is_listed_apart():
     summary = analyze(chain(1, slower=10, cron=20), baseline=chain(0), **CHAIN).summary
     assert (summary["chosen"], summary["without_effect"]) == (["api"], ["cron"])

@@ -33,6 +33,17 @@ def call_rates(visits: Both[Visits], shapes: Both[Shape], *, per_caller: bool) -
     return Both(*(part / np.where(part @ worth > 0, part @ worth, np.nan) for part in counts))
 
 
+def unreported_time(visits: Visits, lost: PerNode) -> PerNode:
+    """Per call of each node, its wait for the share of each callee's calls that is `lost`.
+
+    A callee that stops writing spans is still waited for, and that time then passes for its caller's own.
+    """
+    called = np.flatnonzero(visits.to >= 0)
+    waits = (lost[visits.node] * visits.awaited * visits.y)[called]
+    calls = np.bincount(visits.node, minlength=len(lost))
+    return np.bincount(visits.node[visits.to[called]], waits, len(lost)) / np.maximum(calls, 1)
+
+
 def own_errors(visits: Visits, shape: Shape) -> Grid:
     """The share of a node's calls that fail while none of their own calls does."""
     was_failed = np.bincount(visits.to[visits.failed & (visits.to >= 0)], minlength=len(visits)) > 0

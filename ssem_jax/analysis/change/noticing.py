@@ -18,12 +18,13 @@ from ssem_jax.analysis.change.aspects import (
     signal_aspects,
     usual_size,
 )
-from ssem_jax.analysis.change.calls import Wires, call_rates, own_errors
+from ssem_jax.analysis.change.calls import Wires, call_rates, own_errors, unreported_time
 from ssem_jax.analysis.change.chance import Series, chances
 from ssem_jax.analysis.fits.protocol import EdgeDoubt, Rounds
 from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.target import PerNode
-from ssem_jax.learn.stepwise.table import Grid
+from ssem_jax.learn.stepwise.table import Grid, means
+from ssem_jax.visits import Visits
 
 # Chances of a false alarm. They leave some of the stated 1% to spare, as an edge's error is known only roughly.
 _FOR_NODES = 0.005
@@ -89,9 +90,10 @@ def notice(study: Study, logs: Both[Rounds], doubt: EdgeDoubt) -> Notice:
         if study.log.root is not None:
             shares["errors"] = Both(*map(own_errors, visits, shapes))
             wires = Wires.of(visits, own)
-    aspects = list(signal_aspects(logs, own, study.derived, doubt))
-    for name, values in shares.items():
-        aspects += share_aspects(name, values)
+    aspects = [aspect for name, values in shares.items() for aspect in share_aspects(name, values)]
+    if wires is not None:
+        doubt = _with_lost_calls(doubt, visits.baseline, shares["calls"])
+    aspects += signal_aspects(logs, own, study.derived, doubt)
 
     evidence, size = ({name: np.zeros(nodes) for name in (*LAW, *shares)} for _ in range(2))
     for aspect, errors, discounted in zip(aspects, *judged(aspects), strict=True):
@@ -109,6 +111,14 @@ def notice(study: Study, logs: Both[Rounds], doubt: EdgeDoubt) -> Notice:
     moved, changed = _target_chances(study, logs)
     threshold = -ndtri(_FOR_NODES / (2 * max(tests, 1)))
     return Notice(own, shares, evidence, size, threshold, wires, common, moved < _MOVED, changed < _FOR_TARGET)
+
+
+def _with_lost_calls(doubt: EdgeDoubt, baseline: Visits, rates: Both[Grid]) -> EdgeDoubt:
+    """Those of services that clearly lost most of them."""
+    evidence, _ = judged(list(share_aspects("calls", rates)))
+    lost = 1 - means(rates.now) / np.maximum(means(rates.baseline), 1e-9)
+    unreported = unreported_time(baseline, np.where((evidence < -CLEAR) & (lost > 0.5), lost, 0))
+    return doubt._replace(own_change=doubt.own_change + unreported, by_round=doubt.by_round + unreported)
 
 
 def _target_chances(study: Study, logs: Both[Rounds]) -> tuple[float, float]:

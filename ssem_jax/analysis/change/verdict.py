@@ -38,6 +38,8 @@ def _verdict(summary: Json) -> Iterator[str]:
 def _headline(summary: Json) -> str:
     chosen = summary["chosen"]
     words = words_of(summary)
+    if not chosen and summary["nodes"][summary["ranking"][0]]["standard_errors"] > CLEAR:
+        return f"Nothing changed beyond chance, but {quoted(summary['ranking'][0])} comes close, and is worth a look."
     if not chosen:
         return f"Nothing changed clearly: no {words.node} differs from the baseline by more than chance."
     if loop := _loop_of(summary, chosen[0]):
@@ -54,6 +56,8 @@ def _headline(summary: Json) -> str:
 def _about_the_target(summary: Json) -> str:
     payoff = summary["payoff"]
     if payoff["now"] is None:
+        if summary["target"] is not None:
+            return f"The log has no {words_of(summary).target}, so no effect on it is known."
         if summary["services"]:
             return "The metrics share no unit, so there is no total. Each is measured against its own usual size."
         return (
