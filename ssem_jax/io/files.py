@@ -1,7 +1,6 @@
 """Strict JSON, and writing files so that a crash never leaves half of one and a spreadsheet never runs a name."""
 
 import json
-import math
 import os
 import shutil
 import uuid
@@ -10,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from ssem_jax.errors import InputError
@@ -71,17 +71,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def write_json(path: str | Path, value: Any) -> None:
     """Strict JSON, with null for a number that is not finite."""
-    write_atomically(path, (json.dumps(_plain(value), indent=1, ensure_ascii=False, allow_nan=False) + "\n").encode())
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "dtype"):
-        return _plain(np.asarray(value).tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    text = msgspec.json.encode(value, enc_hook=lambda array: np.asarray(array).tolist())
+    write_atomically(path, msgspec.json.format(text, indent=1) + b"\n")
 
 
 def csv_text(name: str) -> str:

@@ -10,7 +10,7 @@ from ssem_jax.learn.stepwise.table import Column
 from ssem_jax.report.figures import choices_figure, regret_figure
 from ssem_jax.report.network import MOST_NODES, network_figure
 from ssem_jax.report.page import render
-from ssem_jax.report.style import BLUE, ORANGE, canvas, label, styled
+from ssem_jax.report.style import BLUE, ORANGE, fixed_panels, label, styled
 from ssem_jax.report.timelines import Timeline, timelines_figure
 from ssem_jax.report.words import words_of
 from ssem_jax.simulation.loop import Trace
@@ -98,14 +98,15 @@ def _curves_figure(drawn: list[EdgeData], edges: list[Json]) -> Figure:
     """Each edge over its partial residuals: what is left of the target once all else is accounted for."""
     columns = 3
     rows = -(-len(drawn) // columns)
-    figure = canvas(rows * 6.6 / columns)
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    figure, panels = fixed_panels(rows, columns, row_height=2.2, title_lines=2, gap=0.25)
+    panels = panels.ravel()
     for axes, (u, passed, residual), edge in zip(panels, drawn, edges, strict=False):
         shown = np.argsort(u)[np.linspace(0, len(u) - 1, min(len(u), _MOST_DOTS)).astype(int)]
         axes.plot(u[shown], (passed + residual)[shown], ".", color=BLUE, alpha=0.3, markersize=3, rasterized=True)
         parts = np.array_split(shown, min(len(shown), 60))  # what a maximum or a product passes on is no one curve
         axes.plot([u[part].mean() for part in parts], [passed[part].mean() for part in parts], color=ORANGE)
-        axes.set_title(f"{label(edge['from'], 36)}\n→ {label(edge['to'], 34)}", fontsize=9)
+        axes.set_title(f"{label(edge['from'], 36)}\n→ {label(edge['to'], 34)}", fontsize=9, y=1)
+        axes.locator_params(nbins=4)
         axes.tick_params(labelsize=8)
     for axes in panels[len(drawn) :]:
         axes.set_axis_off()

@@ -44,6 +44,19 @@ def canvas(height: float, width: float = 9.0) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def fixed_panels(
+    rows: int, columns: int, *, row_height: float, gap: float, title_lines: int = 1, **sharing: Any
+) -> tuple[Figure, Any]:
+    """A grid whose margins are set beforehand, since fitting them draws the figure twice."""
+    title = 0.1 + 0.17 * title_lines  # inches
+    between = title + 0.1 * (2 + title_lines)
+    height = rows * row_height + 0.3
+    margins = {"left": 0.08, "right": 0.99, "top": 1 - title / height, "bottom": 0.55 / height}
+    gaps = {"hspace": between / (row_height - between), "wspace": gap}
+    figure = Figure(figsize=(9, height))
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | gaps, **sharing)
+
+
 def label(name: str, most: int = 28) -> str:
     """A name that fits on an axis. XML has no way to write control characters."""
     printable = "".join(letter if letter.isprintable() else " " for letter in name)

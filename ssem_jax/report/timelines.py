@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ssem_jax.learn.stepwise.table import quantiles
-from ssem_jax.report.style import BLUE, GREY, ORANGE, label, styled
+from ssem_jax.report.style import BLUE, GREY, ORANGE, fixed_panels, label, styled
 
 _MOST_POINTS = 150  # in a panel; more rounds are drawn in bins
-_ROW = 1.5  # inches
 _BAND = (0.05, 0.95)
 
 
@@ -38,18 +37,7 @@ def timelines_figure(
 ) -> Figure:
     """A row for each, with the baseline beside the log on one scale."""
     columns = len(timelines[0].stretches)
-    height = 0.5 + _ROW * len(timelines)
-    # The margins are fixed, since fitting them would draw the figure twice.
-    margins = {
-        "left": 0.08,
-        "right": 0.99,
-        "top": 1 - 0.3 / height,
-        "bottom": 0.55 / height,
-        "hspace": 0.35,
-        "wspace": 0.04,
-    }
-    figure = Figure(figsize=(9, height))
-    panels = figure.subplots(len(timelines), columns, squeeze=False, sharex="col", sharey="row", gridspec_kw=margins)
+    figure, panels = fixed_panels(len(timelines), columns, row_height=1.6, gap=0.04, sharex="col", sharey="row")
     colours = [GREY, ORANGE] if columns == 2 else [BLUE]
     for row, timeline, title in zip(panels, timelines, titles, strict=True):
         for axes, stretch, colour in zip(row, timeline.stretches, colours, strict=True):

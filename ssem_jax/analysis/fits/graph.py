@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import cycle
@@ -78,7 +79,8 @@ class GraphFit:
 
     @property
     def affordable_sets(self) -> int:
-        return int(2 * WORK / (work_per_point(self.model) * self._quick.points))
+        work = WORK / 4 if self.study.is_large else 2 * WORK  # no beam could hold all the sets of a large graph
+        return int(work / (work_per_point(self.model) * self._quick.points))
 
     def refits(self, counts: Counts, rng: np.random.Generator) -> Iterator["GraphFit"]:
         """They take turns at this graph and at others that halves of the rounds give."""
@@ -86,11 +88,11 @@ class GraphFit:
 
         def refit(taken: Int[np.ndarray, " rounds"], like: Network) -> GraphFit:
             fit = replace(self, network=self.network.resampled(taken, rng, like), quick_scorer=self._quick)
-            _ = fit.model
+            _ = fit.model  # so that it is exported on this thread too
             return fit
 
         with side_by_side() as submit:  # NumPy refits while XLA scores
-            waiting: deque = deque()
+            waiting: deque[Future[GraphFit]] = deque()
             for taken, like in zip(counts, cycle([self.network, *others])):
                 waiting.append(submit(refit, taken, like))
                 if len(waiting) > _REFITS_AHEAD:
@@ -181,7 +183,8 @@ class GraphFit:
 
     @cached_property
     def _quick(self) -> Quadrature:
-        return self.quick_scorer or affordable_scorer(self.model, 8 * (BATCH + self.model.n_nodes), 1024)
+        most_points = 256 if self.study.is_large else 1024
+        return self.quick_scorer or affordable_scorer(self.model, 8 * (BATCH + self.model.n_nodes), most_points)
 
     @property
     def _structures(self) -> int:

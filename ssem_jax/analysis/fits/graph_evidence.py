@@ -118,12 +118,18 @@ def describe_evidence(errors: dict[str, Column], final: Table, trials: list[Tria
 
 def _least_squares(train: Table, final: Table, *, own_only: bool) -> Grid:
     centre = means(train.z)
-    known, new = filled(train.z - centre, 0.0), filled(final.z - centre, 0.0)
+    known = filled(train.z - centre, 0.0)
+    new = filled(final.z - centre, 0.0)
     predicted = np.zeros_like(final.y)
     for node, y in enumerate(train.y.T):
-        seen, columns = np.isfinite(y), [node] if own_only else list(range(train.n_nodes))
+        seen = np.isfinite(y)
+        columns = slice(node, node + 1) if own_only else slice(None)
         if seen.any():
-            design = known[np.ix_(seen, columns)]
-            weights = np.linalg.lstsq(design - design.mean(0), y[seen] - y[seen].mean())[0]
+            design = known[seen, columns]
+            centred = design - design.mean(0)
+            sizes = np.linalg.norm(centred, axis=0)
+            sizes[sizes == 0] = 1
+            gram = centred.T @ centred / np.outer(sizes, sizes) + 1e-10 * np.eye(len(sizes))
+            weights = np.linalg.solve(gram, y[seen] @ centred / sizes) / sizes
             predicted[:, node] = y[seen].mean() + (new[:, columns] - design.mean(0)) @ weights
     return predicted
