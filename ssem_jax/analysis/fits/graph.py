@@ -191,7 +191,7 @@ class GraphFit:
         """How often the graph is found again."""
         if self.study.later is not None:
             return 0
-        return 2 * min(self.study.replicates // 8, 1 if self.study.is_large else 3)
+        return min(2 * (self.study.replicates // 8), 1 if self.study.is_large else 6)
 
     def _expert(self) -> Expert | None:
         """What the analyst knew beforehand, which agents on the saved problem are told too."""
