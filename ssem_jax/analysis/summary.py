@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from ssem_jax.io.logs import Log
 from ssem_jax.learn.stepwise.table import Column
 from ssem_jax.model import Model
 from ssem_jax.report.timelines import Stretch, Timeline
-from ssem_jax.simulation.loop import Trace
+
+if TYPE_CHECKING:
+    from ssem_jax.simulation.loop import Trace
 
 VERSION = 1
 
@@ -23,7 +25,7 @@ class Finding(NamedTuple):
     facts: Json
     timelines: list[Timeline]
     draws: tuple[Model, ...] = ()
-    traces: Mapping[str, Trace] = MappingProxyType({})
+    traces: Mapping[str, "Trace"] = MappingProxyType({})
 
 
 def describe_question(study: Study) -> Json:

@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssem_jax.checks import floats, is_traced
+from ssem_jax.checks import as_array, as_float, floats, is_traced, namespace
 from ssem_jax.errors import InputError
 
 
@@ -31,16 +30,21 @@ class Expert(eqx.Module):
         self, n_nodes: int, *, required: Any = False, forbidden: Any = False, sign: Any = 0, start: Any = None
     ) -> None:
         pairs = (n_nodes, n_nodes)
-        required, forbidden = floats("required", required, shape=pairs), floats("forbidden", forbidden, shape=pairs)
+        given = {"required": required, "forbidden": forbidden, "sign": sign}
+        matrices = [floats(name, value, shape=pairs) for name, value in given.items()]
+        xp = namespace(matrices)
+        required, forbidden, sign = map(xp.asarray, matrices)
         if not is_traced(forbidden) and ((forbidden > 0) & (forbidden < 1)).any():
             raise InputError("forbidden is true or false; give an unlikely edge a small probability in required")
-        self.probability = jnp.where((required > 0) & (required < 1), required, 0)
-        self.required, self.forbidden = (required != 0) & (self.probability == 0), forbidden != 0
-        self.sign = jnp.sign(floats("sign", sign, shape=pairs))
+        is_probable = (required > 0) & (required < 1)
+        self.probability = as_float(xp.where(is_probable, required, 0))
+        self.required = as_array((required != 0) & ~is_probable)
+        self.forbidden = as_array(forbidden != 0)
+        self.sign = as_float(xp.sign(sign))
         self.start = None if start is None else floats("start", start)
         if self.start is not None and (self.start.ndim != 3 or self.start.shape[:2] != pairs):
             raise InputError(f"start must have shape ({n_nodes}, {n_nodes}, size of the basis)")
-        if not is_traced(required, forbidden) and (clash := (required != 0) & self.forbidden).any():
+        if not is_traced(required, forbidden) and (clash := (required != 0) & (forbidden != 0)).any():
             target, source = np.argwhere(clash)[0]
             raise InputError(f"the edge from node {source} to node {target} is both required and forbidden")
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ssem_jax.checks import as_array, as_float, floats, is_traced, plain, refuse
+from ssem_jax.checks import as_array, as_float, floats, is_traced, namespace, plain, refuse
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import scan
 from ssem_jax.errors import InputError
@@ -152,15 +152,17 @@ class Limits(eqx.Module):
         self, priority: Float[Array, " arms"], available: Bool[Array, " arms"] | None = None
     ) -> Bool[Array, " arms"]:
         """Take arms by falling priority while they fit. One with priority `-inf` or NaN is never taken."""
-        wanted = self.open_arms(available) & (priority > -jnp.inf)
-        priority = jnp.where(wanted, priority, -jnp.inf)
+        is_open = self.open_arms(available)
+        xp = jnp if self.is_rationed else namespace(is_open, priority)
+        wanted = xp.asarray(is_open) & (xp.asarray(priority) > -np.inf)
+        priority = xp.where(wanted, priority, -np.inf)
         if not self.is_rationed:
             # Counting the arms ahead vectorises over seeds; a sort does not. XLA may compute a priority twice and
             # round it differently, so no arm meets itself, and the count is capped in case ties fall both ways.
             earlier = np.tri(self.n_arms, k=-1, dtype=bool)
-            ahead = jnp.where(earlier, priority >= priority[:, None], earlier.T & (priority > priority[:, None]))
+            ahead = xp.where(earlier, priority >= priority[:, None], earlier.T & (priority > priority[:, None]))
             taken = wanted & (ahead.sum(1) < self.choose)
-            return taken & ((earlier & taken).sum(1) < self.choose)
+            return as_array(taken & ((earlier & taken).sum(1) < self.choose))
 
         def take(x: Array, arm: Array) -> tuple[Array, None]:
             trial = x.at[arm].set(wanted[arm])

@@ -1,7 +1,7 @@
 """The page for the analysis of a log."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,7 +13,9 @@ from ssem_jax.report.page import render
 from ssem_jax.report.style import BLUE, ORANGE, fixed_panels, label, styled
 from ssem_jax.report.timelines import Timeline, timelines_figure
 from ssem_jax.report.words import words_of
-from ssem_jax.simulation.loop import Trace
+
+if TYPE_CHECKING:
+    from ssem_jax.simulation.loop import Trace
 
 _MOST_CURVES = 12
 _MOST_DOTS = 1500
@@ -29,7 +31,7 @@ def analysis_page(
     summary: Json,
     timelines: Sequence[Timeline],
     curves: Callable[[list[tuple[int, int]]], list[EdgeData]],
-    traces: Mapping[str, Trace],
+    traces: Mapping[str, "Trace"],
 ) -> bytes:
     names = list(summary["nodes"])
     steps = [step for path in summary["paths"].values() for step in path]

@@ -10,7 +10,7 @@ from ssem_jax.analysis.fits.protocol import Fit, Sets
 from ssem_jax.analysis.resampling import Resamples
 from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.target import PerNode
-from ssem_jax.checks import as_array
+from ssem_jax.checks import as_float
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError
 from ssem_jax.learn.stepwise.table import filled, means
@@ -125,4 +125,5 @@ def _shortlist(fit: Fit, limits: Limits, sign: int) -> Sets:
 
 
 def _fill(limits: Limits, priority: PerNode) -> Bool[np.ndarray, " nodes"]:
-    return np.asarray(_filled(limits, as_array(priority)))
+    """Only a budget needs a compiled program."""
+    return np.asarray((_filled if limits.is_rationed else Limits.fill)(limits, as_float(priority)))

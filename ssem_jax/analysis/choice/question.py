@@ -1,12 +1,14 @@
 """Which nodes matter most?"""
 
+from typing import Any
+
 import numpy as np
 
 from ssem_jax.analysis.choice.answer import best_sets, resampled_answer
 from ssem_jax.analysis.choice.deciding_cells import deciding_cells
-from ssem_jax.analysis.choice.replay import replay
 from ssem_jax.analysis.choice.summary import describe_choice, describe_nodes, describe_origins
-from ssem_jax.analysis.fits.protocol import Fit, Losses
+from ssem_jax.analysis.fits.protocol import Fit, Json, Losses
+from ssem_jax.analysis.options import Options
 from ssem_jax.analysis.paths import describe_paths
 from ssem_jax.analysis.resampling import Resamples
 from ssem_jax.analysis.study import Study
@@ -14,13 +16,14 @@ from ssem_jax.analysis.summary import Finding, describe_data, stretch
 from ssem_jax.control.threads import side_by_side
 from ssem_jax.learn.stepwise.table import filled, means
 from ssem_jax.report.timelines import Timeline
+from ssem_jax.simulation.problem import Problem
 
 
 def which_nodes(study: Study, fit: Fit, resamples: Resamples, rng: np.random.Generator) -> Finding:
     options = study.options
     names = study.log.nodes
     with side_by_side(2) as submit:  # these two mostly compile, which another core can do
-        replaying = submit(replay, fit.problem, options)
+        replaying = submit(_replay, fit.problem, options)
         choosing = submit(best_sets, study, fit)
         evidence = fit.check(rng)
         options.tell("Choosing the nodes")
@@ -54,6 +57,14 @@ def which_nodes(study: Study, fit: Fit, resamples: Resamples, rng: np.random.Gen
     timelines = [Timeline(study.target.node, "target", [stretch(study.log, rounds, rounds.payoff)])]
     timelines += [Timeline(names[node], "own", [stretch(study.log, rounds, own[:, node])]) for node in chosen]
     return Finding(facts, timelines, answer.draws, traces)
+
+
+def _replay(problem: Problem, options: Options) -> tuple[dict[str, Any], Json]:
+    if not options.specs:
+        return {}, {"simulation": True, "rounds": 0, "runs": 0, "agents": {}, "skipped": "none was asked for"}
+    from ssem_jax.analysis.choice.replay import replay  # the agents are slow to import, and seldom needed
+
+    return replay(problem, options)
 
 
 def _recorded_total(study: Study, fit: Fit) -> float:

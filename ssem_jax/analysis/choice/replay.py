@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ssem_jax.agents.registry import make_agent
 from ssem_jax.analysis.fits.protocol import Json
 from ssem_jax.analysis.fits.scoring import work_per_point
 from ssem_jax.analysis.options import Options
@@ -33,10 +34,9 @@ def usual_rounds(problem: Problem) -> int:
 def replay(problem: Problem, options: Options) -> tuple[dict[str, Trace], Json]:
     """The traces and their summary. The answer does not rest on the replay, so it stands when that cannot run."""
     traces: dict[str, Trace] = {}
-    length, skipped = usual_rounds(problem) if options.replay_rounds is None else options.replay_rounds, None
-    if not options.specs:
-        skipped = "none was asked for"
-    elif length == 0:
+    length = usual_rounds(problem) if options.replay_rounds is None else options.replay_rounds
+    skipped = None
+    if length == 0:
         skipped = "it would take many minutes on a model of this size; --replay-rounds 300 runs it all the same"
     else:
         try:
@@ -50,8 +50,6 @@ def replay(problem: Problem, options: Options) -> tuple[dict[str, Trace], Json]:
 
 def _play(problem: Problem, options: Options, rounds: int) -> dict[str, Trace]:
     """Traces with a leading axis of runs, all at an average hour of the day."""
-    from ssem_jax.agents.registry import make_agent
-
     problem = eqx.tree_at(lambda whole: whole.contexts, problem, None, is_leaf=lambda leaf: leaf is None)
     problem = with_quick_oracle(problem)
     traces = {}

@@ -11,6 +11,7 @@ from .cells import MISSING_WORDS
 ROWS_SEARCHED = 100
 
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
+_DECIMAL = re.compile(r"-?\d+\.\d+")  # no name, and most cells of a wide table
 _UNIT = re.compile(r"\(.*\)|\[.*\]|min(ute)?s?|s|sec(ond)?s?|h|hh:mm(:ss)?|text|date|time|units?|-|", re.IGNORECASE)
 
 
@@ -31,7 +32,7 @@ def find_header(rows: list[list[str]], is_known: Callable[[str], bool]) -> Heade
     widths = [max((at + 1 for at, cell in enumerate(row) if cell), default=0) for row in rows]
     if not any(widths):
         return None
-    known = [len({cell for cell in row if is_known(cell)}) for row in rows]
+    known = [len({cell for cell in row if not _DECIMAL.fullmatch(cell) and is_known(cell)}) for row in rows]
     at = known.index(max(known)) if max(known) > 1 else _first_full_row(rows, widths)
     if at + 1 < len(rows) and _splits_groups(rows[at + 1]):
         at += 1
