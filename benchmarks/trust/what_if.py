@@ -1,6 +1,5 @@
 """How often the 95% intervals of `what_if` hold the truth, and how wide they are, inside and past a log's range."""
 
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -24,7 +23,7 @@ KINDS: dict[str, Callable[[Values, Values], Values]] = {
 LINKS = [("a", "c"), ("b", "c"), ("c", "d")]
 SPREAD = 0.2  # of `a` and `b`
 SHIFTS = {"Inside": SPREAD / 2, "Just past": 4 * SPREAD, "Far past": 10 * SPREAD}  # of `a`
-HEADER = ["Node", "Rounds", *(f"{name}: {what}" for name in SHIFTS for what in ("covered", "half width"))]
+LOGS = [("Linear", 60), *((kind, 500) for kind in KINDS)]
 
 
 def solved(kind: str, rounds: int, seed: int, shift: float = 0.0) -> dict[str, Values]:
@@ -45,23 +44,12 @@ def intervals(kind: str, rounds: int, seed: int) -> Float[np.ndarray, "shifts lo
     return np.array([(change.low, change.high) for change in changes])
 
 
-def coverage_row(kind: str, rounds: int, logs: int, first_seed: int = 0) -> list[object]:
-    """A half width is the median, in units of the shift."""
-    low, high = np.array([intervals(kind, rounds, first_seed + seed) for seed in range(logs)]).T
+def coverage_row(kind: str, rounds: int, found: list[Float[np.ndarray, "shifts low_and_high"]]) -> list[object]:
+    low, high = np.array(found).T
     usual = solved(kind, 10**6, 0)["d"].mean()
     row: list[object] = [kind, rounds]
     for place, shift in enumerate(SHIFTS.values()):
         truth = solved(kind, 10**6, 0, shift)["d"].mean() - usual
-        row.append(f"{np.mean((low[place] <= truth) & (truth <= high[place])):.0%}")
-        row.append(f"{np.median(high[place] - low[place]) / 2 / shift:.2f}")
+        covered = np.mean((low[place] <= truth) & (truth <= high[place]))
+        row.append(f"{covered:.0%} ({np.median(high[place] - low[place]) / 2 / shift:.2f})")
     return row
-
-
-def coverage_rows(logs: int, lengths: tuple[int, ...] = (60, 1000), first_seed: int = 0) -> list[list[object]]:
-    """A row under `HEADER` for each kind of node and length of log, from so many logs."""
-    return [coverage_row(kind, rounds, logs, first_seed) for rounds in lengths for kind in KINDS]
-
-
-if __name__ == "__main__":
-    for line in (HEADER, *coverage_rows(int(sys.argv[1]) if sys.argv[1:] else 20)):
-        print(*line, sep=" | ")
