@@ -202,3 +202,10 @@ def test_the_plant(fault, kind):
     summary = analyze(DATA / "plant" / f"d{fault}_te.dat.gz", since=161).summary
     assert summary["chosen"][:1] == ["51"] * bool(kind)
     assert summary["nodes"]["51"]["kinds"] == [kind] * bool(kind)
+
+
+def test_the_interval_of_an_effect_holds_the_noise_of_the_new_rounds():
+    """`web` is the target, so its effect is the difference of two means."""
+    log = chain(1, 30).with_columns(pl.col("web") + 3)
+    effect = analyze(log, baseline=chain(0), **CHAIN).summary["nodes"]["web"]["effect"]
+    assert 1 < (effect["high"] - effect["low"]) / (2 * 1.96 * np.sqrt(1 / 30 + 1 / 400)) < 2

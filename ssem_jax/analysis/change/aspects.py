@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from ssem_jax.analysis.change.chance import Series, chances
-from ssem_jax.analysis.fits.protocol import EdgeDoubt, Rounds
+from ssem_jax.analysis.fits.protocol import Amounts, EdgeDoubt, Rounds
 from ssem_jax.analysis.wandering import Wandering
 from ssem_jax.learn.stepwise.table import Column, Grid, median
 
@@ -36,14 +36,9 @@ class Aspect(NamedTuple):
     relative: Series | None = None  # on the scale of the size
 
 
-def own_by_round(rounds: Rounds) -> Grid:
+def by_round(rounds: Rounds, values: Amounts) -> Grid:
     """The mean over a round's visits."""
-    signals = rounds.signals
-    return (
-        signals.value.reshape(rounds.y.shape)
-        if rounds.visits is None
-        else rounds.visits.means(signals.value, rounds.y.shape)
-    )
+    return values.reshape(rounds.y.shape) if rounds.visits is None else rounds.visits.means(values, rounds.y.shape)
 
 
 def recorded(values: Both[Float[np.ndarray, "rounds columns"]], column: int) -> Both[Column]:

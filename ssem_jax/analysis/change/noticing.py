@@ -10,9 +10,9 @@ from ssem_jax.analysis.change.aspects import (
     CLEAR,
     LAW,
     Both,
+    by_round,
     judged,
     law_aspects,
-    own_by_round,
     recorded,
     share_aspects,
     signal_aspects,
@@ -79,7 +79,7 @@ class Notice:
 
 def notice(study: Study, logs: Both[Rounds], doubt: EdgeDoubt) -> Notice:
     nodes = len(study.log.nodes)
-    own = Both(*map(own_by_round, logs))
+    own = Both(*(by_round(rounds, rounds.signals.value) for rounds in logs))
     shapes = Both(*(part.shape for part in own))
     wires = None
     if logs.baseline.visits is None or logs.now.visits is None:

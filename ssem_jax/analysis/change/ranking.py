@@ -41,9 +41,9 @@ def rank(logs: Both[Rounds], found: Notice, shares: Shares, is_derived: Flags, *
         # With nothing to explain, noise at a node that matters must not come before a real change at one that does not.
         if found.target_changed or (matters & (found.strongest() > CLEAR)).any():
             score = np.maximum(np.maximum(law, calls) * np.minimum(toward / _FULL_PART, 1) ** 2, errors)
-        if not found.target_moved:  # a slope that is learned from the new rounds also takes up their noise
-            is_noise = np.abs(shares.effects[0]) < 2 * (shares.doubt.effect - shares.doubt.along_clear_edges)
-            matters &= ~is_noise | found.target_changed
+        if not (found.target_moved or found.target_changed):  # a slope from the new rounds takes up their noise too
+            could_be_noise = np.abs(shares.effects[0]) < 2 * (shares.doubt.effect - shares.doubt.along_clear_edges)
+            matters &= ~could_be_noise
     return Ranking(score, np.lexsort((-size, -score)).tolist(), matters, by_calls)
 
 
@@ -71,6 +71,7 @@ def _parts(logs: Both[Rounds], found: Notice, shares: Shares, by_calls: Flags) -
     # A wider spread has no effect on a mean, but it has on each round.
     either_way = np.abs(shares.losses.payoff).mean(0) if shares.quantile is None else np.abs(effects)
     toward = np.maximum(np.sign(shares.change[0]) * effects, 0) if found.target_moved else either_way
+    # Only an edge that the baseline shows gets the benefit of the doubt, or any bystander that moved far would.
     parts = np.array([toward, either_way]) + shares.doubt.along_clear_edges
     if found.wires is not None:
         own_change = np.nan_to_num(shares.own_change[0])

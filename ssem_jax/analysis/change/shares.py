@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ssem_jax.analysis.change.aspects import Both, recorded
+from ssem_jax.analysis.change.aspects import Both, by_round, recorded
 from ssem_jax.analysis.change.noticing import Notice
 from ssem_jax.analysis.fits.protocol import Amounts, EdgeDoubt, Losses, Rounds
 from ssem_jax.analysis.resampling import Resamples, Samples
@@ -59,10 +59,12 @@ def shares_of(
     losses = logs.now.losses(excess)
     if quantile is None:
         target = Both(before[:, nodes], now[:, nodes])
-        effects = resamples.now.of(losses.payoff)[:samples]
-        # Rounds that are drawn again show the noise of the new signals, but not all their wandering.
-        unseen = now[:, :nodes] - resamples.now.of(found.own.now)[:samples]
-        effects += _influence(logs.now) * filled(unseen - (before - before[0])[:, :nodes], 0.0)
+        # Matched rank for rank, an excess hardly varies. So its noise is replaced by that of the two means.
+        influence = _influence(logs.now)
+        excesses = np.where(np.isfinite(found.own.now), by_round(logs.now, excess), np.nan)
+        per_round = influence / np.maximum(np.isfinite(excesses).mean(0), 1e-9)
+        effects = resamples.now.of(losses.payoff - per_round * filled(excesses - means(excesses), 0.0))[:samples]
+        effects += influence * filled(own_change - own_change[0], 0.0)
     else:
         target = Both(
             *(
@@ -73,7 +75,8 @@ def shares_of(
         restored = resamples.now.of(logs.now.payoff[:, None] - losses.payoff, quantile)[:samples]
         effects = target.now[:, None] - restored
         part = np.clip(effects[0] / (target.now[0] - target.baseline[0] or np.inf), 0, 1)
-        effects -= part * (target.baseline - target.baseline[0])[:, None]
+        change = target.now - target.baseline
+        effects += part * (change - change[0])[:, None]
     edges = rng.normal(size=(samples - 1, nodes))
     effects[1:] += doubt.effect * edges
     own_change[1:] += doubt.own_change * edges

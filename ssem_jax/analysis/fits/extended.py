@@ -170,14 +170,22 @@ def slopes_beyond(
 
 
 def _posterior(excess: Excess, residual: Column, scale: Slopes, noise: float, worth: float) -> tuple[Slopes, Slopes]:
-    """The own signal may have changed too, by a constant and by round. EM finds how much, starting from all of it."""
+    """The own signal may have changed too, by a constant and by round. EM finds how much, starting from all of it.
+
+    Only their variation from round to round can prove a slope, so its error leaves the constant as free as at first.
+    """
     rounds = len(residual)
     design = np.column_stack([excess * scale, np.ones(rounds)])
-    variance = level = noise + np.mean(residual**2)
+
+    def covariance_of(variance: float, level: float) -> Matrix:
+        return np.linalg.inv(worth * design.T @ design / variance + np.diag([*np.ones(len(scale)), 1 / level]))
+
+    variance = level = first = noise + np.mean(residual**2)
     for _ in range(_STEPS):
-        covariance = np.linalg.inv(worth * design.T @ design / variance + np.diag([*np.ones(len(scale)), 1 / level]))
+        covariance = covariance_of(variance, level)
         mean = worth * covariance @ design.T @ residual / variance
         left = residual - design @ mean
         variance = max(noise, (left @ left + np.sum(design @ covariance * design)) / rounds)
         level = max(noise, mean[-1] ** 2 + covariance[-1, -1])
-    return mean[:-1] * scale, np.sqrt(np.abs(np.diag(covariance)[:-1])) * scale
+    errors = np.sqrt(np.abs(np.diag(covariance_of(variance, max(level, first)))))
+    return mean[:-1] * scale, errors[:-1] * scale
