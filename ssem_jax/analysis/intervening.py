@@ -14,6 +14,7 @@ import polars as pl
 from jaxtyping import Array, Bool, Float
 from scipy.special import stdtrit
 
+from ssem_jax.analysis.resampling import Resamples, estimate
 from ssem_jax.analysis.unseen_bends import Points, unseen_bends
 from ssem_jax.checks import as_float, floats, refuse
 from ssem_jax.control.entry import compiled
@@ -21,7 +22,7 @@ from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.files import read_json
 from ssem_jax.io.problem_file.reading import draws_from_dict
 from ssem_jax.io.problem_file.writing import problem_to_dict
-from ssem_jax.learn.stepwise.table import block_length, filled, means
+from ssem_jax.learn.stepwise.table import means
 from ssem_jax.model import Model
 from ssem_jax.model.combining import ADDED
 from ssem_jax.model.routes import Route, Routes
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 _POINTS = 1 << 13
 _MOST_UNSOLVED = 0.01
+_REPLICATES = 100
 
 
 class Change(NamedTuple):
@@ -112,7 +114,7 @@ def changes_of(content: Any, path: str | Path, shift: Any, scale: Any, held: Any
             others = [means(np.diff(_responses(draw, intervention), axis=0)[0]) for draw in draws]
             error = stdtrit(len(draws) - 1, 0.975) * np.sqrt(np.mean((others - change) ** 2, 0))
         if isinstance(model.signals, Routes):  # its draws all have the same rounds
-            error = np.hypot(error, 1.96 * _error_of_mean(after - before))
+            error = np.hypot(error, _error_of_mean(after - before))
         elif len(draws) > 1:
             error = np.hypot(error, _error_past_data(problem, model, intervention, before, after))
     columns = np.where(
@@ -270,5 +272,7 @@ def _cut_visits(route: Route, value: Float[Array, " nodes"]) -> Route:
 
 
 def _error_of_mean(values: Float[np.ndarray, "rounds nodes"]) -> Float[np.ndarray, " nodes"]:
-    blocks = np.add.reduceat(filled(values - means(values), 0.0), np.arange(0, len(values), block_length(len(values))))
-    return np.sqrt((blocks**2).sum(0)) / np.maximum(np.isfinite(values).sum(0), 1)
+    """Half the width of its 95% interval, from the bootstrap of any analysis."""
+    resamples = Resamples.draw(np.nansum(values, 1), _REPLICATES, np.random.default_rng(0))
+    estimates = map(estimate, resamples.of(values).T)
+    return np.array([((each["high"] or 0) - (each["low"] or 0)) / 2 for each in estimates])

@@ -73,11 +73,9 @@ class Analysis:
     def save(self, folder: str | Path) -> None:
         """Write report.html, summary.json, model.json and nodes.csv."""
         page = self._page()
-        names = list(self.summary["nodes"])
-        table = self._node_table(names).with_columns(node=pl.Series([csv_text(name) for name in names]))
-        table = table.with_columns(pl.col(pl.Boolean).cast(pl.String).str.to_titlecase())
-        if "service" in table.columns:
-            table = table.with_columns(service=pl.Series([csv_text(name) for name in table["service"]]))
+        table = self._node_table(list(self.summary["nodes"])).with_columns(
+            pl.col(pl.String).map_elements(csv_text, pl.String), pl.col(pl.Boolean).cast(pl.String).str.to_titlecase()
+        )
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / "model.json", problem_to_dict(self.problem, self._draws))
