@@ -1,11 +1,13 @@
 """Changes that are not a shifted mean, changes that do not matter, and changes that the log cannot place."""
 
 import json
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
+from scipy.signal import lfilter
 from shops import OWN, shop
 
 from benchmarks.logs import DATA
@@ -209,3 +211,13 @@ def test_the_interval_of_an_effect_holds_the_noise_of_the_new_rounds():
     log = chain(1, 30).with_columns(pl.col("web") + 3)
     effect = analyze(log, baseline=chain(0), **CHAIN).summary["nodes"]["web"]["effect"]
     assert 1 < (effect["high"] - effect["low"]) / (2 * 1.96 * np.sqrt(1 / 30 + 1 / 400)) < 2
+
+
+def test_curves_are_not_fitted_to_a_baseline_that_wanders():
+    def log(seed):
+        steps = np.random.default_rng(seed).normal(size=(500, 4))
+        return pl.DataFrame(lfilter([1], [1, -0.95], steps, axis=0)[200:].cumsum(1), list("abcd"), orient="row")
+
+    links = list(combinations("abcd", 2))
+    summary = analyze(log(1), baseline=log(0), links=links).summary
+    assert ({kind for edge in summary["edges"] for kind in edge["form"]}, summary["changed"]) == ({"linear"}, False)

@@ -22,11 +22,12 @@ from ssem_jax.analysis.fits.structures import other_structures
 from ssem_jax.analysis.resampling import Counts
 from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.target import PerNode
+from ssem_jax.analysis.wandering import Wandering
 from ssem_jax.control.threads import side_by_side
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs import Log
 from ssem_jax.learn.stepwise.export import contexts, own_effects, own_signals, to_model
-from ssem_jax.learn.stepwise.forms import family_of
+from ssem_jax.learn.stepwise.forms import STRAIGHT, family_of
 from ssem_jax.learn.stepwise.known import Known, in_loops
 from ssem_jax.learn.stepwise.network import Network, Recipe
 from ssem_jax.learn.stepwise.ordering import Fitter
@@ -38,6 +39,7 @@ from ssem_jax.simulation.problem import Problem
 
 _TYPICAL_ROUNDS = 500
 _REFITS_AHEAD = 8
+_ROUNDS_FOR_CURVES = 30  # independent ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +214,8 @@ def fit_graph(study: Study, known: Known) -> GraphFit:
         history = History(study.log, study.derived, 0, None)
         table = _with_parents_filled(history.everything)
         fitter = Fitter.of(table, known)
-        network = fitter(table, replace(plain, instruments=bool(options.instruments)))
+        family = STRAIGHT if options.basis is None and _wanders(history.everything, known) else plain.family
+        network = fitter(table, Recipe(family, bool(options.instruments)))
         return GraphFit(study, known, history, fitter, [], network)
 
     history = History(study.log, study.derived, 1 if options.lags is None else options.lags, options.half_life)
@@ -226,6 +229,15 @@ def fit_graph(study: Study, known: Known) -> GraphFit:
     options.tell("Fitting all rounds")
     latest = fitter if options.half_life is None else Fitter.of(history.everything, known)  # the order may drift
     return GraphFit(study, known, history, fitter, trials, latest(history.everything, recipe))
+
+
+def _wanders(table: Table, known: Known) -> bool:
+    """So slowly that a curve would fit a child's own wandering, which then passes for a change when it goes on."""
+    children = [column[np.isfinite(column)] for column in table.y.T[known.allowed.sum(1) > 0]]
+    if not children:
+        return False
+    wandering = Wandering.of(children)
+    return bool(np.median(wandering.persistence) > max(len(table) / _ROUNDS_FOR_CURVES, 1))
 
 
 def _with_parents_filled(table: Table) -> Table:
