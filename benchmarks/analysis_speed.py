@@ -27,7 +27,7 @@ sys.exit(status)
 
 def arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--commit", help="print an earlier commit's figures beside these, and write nothing")
-    parser.add_argument("--repeats", type=int, default=2, help="of which the quickest counts")
+    parser.add_argument("--repeats", type=int, default=1, help="of which the quickest counts")
 
 
 def commands(folder: Path, *, quick: bool) -> dict[str, list[object]]:
@@ -82,7 +82,8 @@ if __name__ == "__main__":
     repeats = 1 if page.quick else page.arguments.repeats
     page.add(
         "Each command runs in a new process, with no cache of compiled programs, and writes its report. "
-        f"The quickest of {repeats} runs counts. The first logs are generated, and the others are "
+        + f"The quickest of {repeats} runs counts. " * (repeats > 1)
+        + "The first logs are generated, and the others are "
         "[real](networks.md)."
     )
     with ExitStack() as stack:

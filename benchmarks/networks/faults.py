@@ -132,7 +132,7 @@ def add_simulated(page: Page) -> None:
             found.append(timed(rank, now, before, links))
     page.add("## What changed? Generated logs")
     page.add(
-        "The method was not developed on these. Random graphs of 20 nodes with curved edges, known links and `y` "
+        "Random graphs of 20 nodes with curved edges, known links and `y` "
         "alone. After 500 normal rounds, one node's signal is four deviations higher for five."
     )
     page.table(HEADER, [row(name, truths, found) for name, found in results.items()])
