@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri, stdtrit
 
 from ssem_jax.analysis.wandering import Wandering
-from ssem_jax.learn.stepwise.table import Column, block_length, block_resample, filled, means
+from ssem_jax.learn.stepwise.table import Column, block_counts, block_length, filled, means
 
 Counts = Int[np.ndarray, "samples rounds"]
 Samples = Float[np.ndarray, "samples *columns"]  # the estimate, and then its replicates
@@ -32,7 +32,7 @@ class Resamples:
         length = max(block_length(rounds), min(int(_BLOCK_SPAN * (persistence - 1)), rounds // _FEWEST_BLOCKS))
         counts = np.ones((1 + replicates * (rounds > 1), rounds), np.int16)
         for row in counts[1:]:
-            row[:] = np.bincount(block_resample(rounds, rng, least=length), minlength=rounds)
+            row[:] = block_counts(rounds, rng, least=length)
         return Resamples(counts, rounds / length)
 
     def widened(self, samples: Samples, blocks: Any = np.inf) -> Samples:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -90,19 +91,24 @@ class Wires:
         common = np.zeros(nodes)
         for node in np.flatnonzero(np.bincount(self.caller, minlength=nodes) > 1):
             common[node] = max(np.quantile(wires[self.caller == node], 0.5, method="lower"), 0)
-        used = np.isfinite(self.times.now).sum(0)
-        return np.bincount(self.callee, used * common[self.caller], nodes) / np.maximum(
-            np.bincount(self.callee, used, nodes), 1
-        )
+        return np.bincount(self.callee, self._uses * common[self.caller], nodes) / np.maximum(self._uses_of(nodes), 1)
 
     def made_by(self, effects: PerNode, own_change: PerNode) -> PerNode:
         """For each caller, the part of its callees' `effects` that arose on its wires."""
         nodes = len(effects)
-        used = np.isfinite(self.times.now).sum(0)
-        longer = (means(self.times.now) - means(self.times.baseline)) * used
-        whole = (own_change * np.bincount(self.callee, used, nodes))[self.callee]
+        longer = (means(self.times.now) - means(self.times.baseline)) * self._uses
+        whole = (own_change * self._uses_of(nodes))[self.callee]
         part = np.clip(np.divide(longer, whole, out=np.zeros(len(whole)), where=whole > 0), 0, 1)
         return np.bincount(self.caller, part * effects[self.callee], nodes)
+
+    @cached_property
+    def _uses(self) -> Int[np.ndarray, " links"]:
+        """The new rounds that use each link."""
+        return np.isfinite(self.times.now).sum(0)
+
+    def _uses_of(self, nodes: int) -> PerNode:
+        """Those of all the links to each callee."""
+        return np.bincount(self.callee, self._uses, nodes)
 
 
 def _links(visits: Both[Visits], nodes: int) -> Int[np.ndarray, " links"]:

@@ -101,7 +101,7 @@ def extended(network: Network, baseline: Table, now: Table, categories: list[int
         # The less the baseline's edges explain, the less they say of what lies beyond. Nodes share a unit.
         scale = np.maximum(np.abs(beyond[node, parents]), 1) * min(noise / spread, 1) ** 0.5
         worth = max(1 / persistence[node, parents].max(), 1 / seen.sum())
-        beyond[node, parents], first.error_beyond[node, parents] = slopes_beyond(
+        beyond[node, parents], first.error_beyond[node, parents] = _slopes_beyond(
             excess[parents][:, seen].T, gained[seen] - np.nanmean(normal), beyond[node, parents], scale, noise, worth
         )
     return replace(first, network=_with_lines(network, low, high, beyond))
@@ -153,7 +153,7 @@ def _secants(network: Network, y: Rows, usual: Rows) -> Matrix:
     return slopes
 
 
-def slopes_beyond(
+def _slopes_beyond(
     excess: Excess, residual: Column, prior: Slopes, scale: Slopes, noise: float, worth: float
 ) -> tuple[Slopes, Slopes]:
     """Posterior means and deviations, from priors of the deviation `scale`. No slope changes its sign.

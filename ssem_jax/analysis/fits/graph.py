@@ -65,7 +65,7 @@ class GraphFit:
 
     @cached_property
     def problem(self) -> Problem:
-        selectable = filled(own_signals(self.network), 0.0).any(0)
+        selectable = filled(self.rounds.own, 0.0).any(0)
         limits = self.study.task.limits
         return Problem(
             self.model,

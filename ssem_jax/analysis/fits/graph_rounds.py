@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.sparse.csgraph import shortest_path
 
 from ssem_jax.analysis.fits.protocol import Amounts, Losses, Signals
 from ssem_jax.analysis.target import PerNode
 from ssem_jax.learn.stepwise.known import in_loops, solving_order
 from ssem_jax.learn.stepwise.network import Network
-from ssem_jax.learn.stepwise.table import Column, Grid, Table, filled, means
+from ssem_jax.learn.stepwise.table import Column, Grid, Table, filled, mean_of, means
+from ssem_jax.model.graph import ancestors
 
 Rows = Float[np.ndarray, "nodes rounds"]
 
@@ -68,7 +68,7 @@ class GraphRounds:
 
     @cached_property
     def _reaches(self) -> Bool[np.ndarray, "nodes sources"]:
-        return np.isfinite(shortest_path(self.network.adjacency, unweighted=True))
+        return np.asarray(ancestors(self.network.adjacency)) | np.eye(len(self.whole), dtype=bool)  # type: ignore[arg-type]
 
     @cached_property
     def _order(self) -> Int[np.ndarray, " nodes"]:
@@ -83,7 +83,7 @@ class GraphRounds:
         lowered = lowered_by.reshape(self.own.shape).T.copy()
         for node, fit in enumerate(self.network.fits):
             for gain in (curve for source, curve in fit.addends if source == len(lowered) + node):
-                own = filled(self.own[:, node], means(self.own[:, [node]]))
+                own = filled(self.own[:, node], mean_of(self.own[:, node]))
                 lowered[node] += gain(own) - gain(own - lowered[node])
         return lowered
 

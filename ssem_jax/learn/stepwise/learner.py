@@ -15,7 +15,7 @@ from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.learn.stepwise.known import Known
 from ssem_jax.learn.stepwise.network import Network, Recipe
 from ssem_jax.learn.stepwise.ordering import Fitter
-from ssem_jax.learn.stepwise.table import Table, block_resample, lagged
+from ssem_jax.learn.stepwise.table import Table, block_counts, lagged
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
 from ssem_jax.protocols.agent import Info
@@ -75,8 +75,7 @@ class Stepwise(Learner):
         """The same edges, fitted to a block bootstrap of the rounds, and bent at random between zero and their data."""
         refuse(spread != 1, "a bootstrap has no spread to set", "leave it out")
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        rounds = len(belief.network.table)
-        counts = np.bincount(block_resample(rounds, rng), minlength=rounds)
+        counts = block_counts(len(belief.network.table), rng)
         return self.model(StepwiseBelief(belief.rounds, belief.network.resampled(counts, rng)))
 
     def counts(self, belief: StepwiseBelief) -> Float[Array, " arms"]:

@@ -124,14 +124,12 @@ def block_length(rounds: int) -> int:
     return max(round(np.sqrt(rounds) / 2), 1)
 
 
-def block_resample(
-    rounds: int, rng: np.random.Generator, taken: int | None = None, least: int = 1
-) -> Int[np.ndarray, " taken"]:
-    """With replacement, in blocks of at `least` so many. Unless `taken` is given, as many as there are."""
+def block_counts(rounds: int, rng: np.random.Generator, least: int = 1) -> Int[np.ndarray, " rounds"]:
+    """How often each round is taken, when as many are drawn with replacement in blocks of at `least` so many."""
     length = max(block_length(rounds), least)
-    taken = rounds if taken is None else taken
-    starts = rng.integers(rounds, size=-(-taken // length))
-    return ((starts[:, None] + np.arange(length)) % rounds).ravel()[:taken]
+    starts = rng.integers(rounds, size=-(-rounds // length))
+    taken = ((starts[:, None] + np.arange(length)) % rounds).ravel()[:rounds]
+    return np.bincount(taken, minlength=rounds)
 
 
 def block_score(gains: Column) -> float:
