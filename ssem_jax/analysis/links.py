@@ -8,7 +8,7 @@ import numpy as np
 from ssem_jax.analysis.options import Options
 from ssem_jax.errors import InputError, unknown
 from ssem_jax.io.logs import Link, Log
-from ssem_jax.io.logs.cells import some_of
+from ssem_jax.io.logs.cells.column import some_of
 from ssem_jax.io.logs.side_tables import read_graph
 from ssem_jax.learn.stepwise.known import Known
 from ssem_jax.names import as_link, as_names, link_probability, spelled_as_known

@@ -11,12 +11,12 @@ from ssem_jax.analysis.options import Options
 from ssem_jax.analysis.target import Target, node_values
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs import Log, read_log
-from ssem_jax.io.logs.categories import is_flag, with_categories
-from ssem_jax.io.logs.cells import some_of
-from ssem_jax.io.logs.measures import services_of
-from ssem_jax.io.logs.route import is_one_line
+from ssem_jax.io.logs.cells.column import some_of
+from ssem_jax.io.logs.plain.categories import is_flag, with_categories
+from ssem_jax.io.logs.plain.measures import services_of
 from ssem_jax.io.logs.since import split_at
-from ssem_jax.io.logs.spans import under_all_traces
+from ssem_jax.io.logs.spans.read import under_all_traces
+from ssem_jax.io.logs.stops.route import is_one_line
 from ssem_jax.learn.stepwise.forms import family_of
 from ssem_jax.learn.stepwise.known import Known
 from ssem_jax.model import Payoff, Wiring

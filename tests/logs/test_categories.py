@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ssem_jax.io.logs import read_log
-from ssem_jax.io.logs.categories import is_flag, with_categories
+from ssem_jax.io.logs.plain.categories import is_flag, with_categories
 
 NAN = np.nan
 NORMAL = "round,miss,region,a\n1,True,west,1\n2,False, North ,2\n3,NA,north,4\n4,true,,3\n5,False,north,7\n"

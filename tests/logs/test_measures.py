@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ssem_jax.io.logs.measures import services_of
+from ssem_jax.io.logs.plain.measures import services_of
 
 CASES = Path(__file__).parent / "cases"
 TWO = pd.read_csv(CASES / "long-two-metrics.csv")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ssem_jax.io.logs import read_links, read_log
-from ssem_jax.io.logs.measures import services_of
+from ssem_jax.io.logs.plain.measures import services_of
 
 COLUMNS = pd.MultiIndex.from_product([["Web", "web"], ["latency", "requests"], ["Average", "p90"]])
 FRAME = pd.DataFrame(np.arange(24.0).reshape(3, 8), pd.Index([10, 11, 12], name="step"), COLUMNS)

@@ -135,7 +135,7 @@ def test_too_many_cells(write, inspect, monkeypatch):
 
 
 def test_no_flag_of_a_message_goes_untried():
-    source = "".join(path.read_text() for path in Path(logs.__file__).parent.glob("*.py"))
+    source = "".join(path.read_text() for path in Path(logs.__file__).parent.rglob("*.py"))
     tried = " ".join(followed or named for _, _, named, followed, _ in REMEDIES)
     of_analyze = {"--since", "--links", "--order", "--target"}
     assert set(re.findall(r"--[a-z][a-z-]+", source)) - set(tried.split()) - of_analyze == {"--sheet"}

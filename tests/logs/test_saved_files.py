@@ -12,7 +12,8 @@ import pytest
 import xlsxwriter
 from numpy.testing import assert_array_equal
 
-from ssem_jax.io.logs import limits, read_log, tables, text_files
+from ssem_jax.io.logs import limits, read_log
+from ssem_jax.io.logs.tables import table, text_files
 
 CLEAN = "round,node,z,y\n1,Bonn,0.5,1.5\n1,Köln,-1,2\n2,Bonn,0.25,\n2,Köln,3,1234.5\n"
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
@@ -53,7 +54,7 @@ def test_text_forms(read, form):
 
 
 def test_frames_parquet_and_several_files(write, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "CHUNK_ROWS", 3)
+    monkeypatch.setattr(table, "CHUNK_ROWS", 3)
     frame = pl.read_csv(CLEAN.encode())
     frame.write_parquet(tmp_path / "log.parquet")
     pandas = pd.read_csv(io.StringIO(CLEAN))

@@ -7,11 +7,10 @@ import polars as pl
 from jaxtyping import Float
 
 from ssem_jax.errors import InputError
-
-from . import limits
-from .log import Findings, Log
-from .oddities import note_oddities
-from .zones import local_offset
+from ssem_jax.io.logs import limits
+from ssem_jax.io.logs.cells.zones import local_offset
+from ssem_jax.io.logs.log import Findings, Log
+from ssem_jax.io.logs.oddities import note_oddities
 
 
 def assemble(

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .cells import some_of
-from .layout import Layout
-from .log import Log, remarks
-from .options import Options
-from .stop_cells import DELAY_ROLES, delay_unit
+from ssem_jax.io.logs.cells.column import some_of
+from ssem_jax.io.logs.layouts.layout import Layout
+from ssem_jax.io.logs.log import Log, remarks
+from ssem_jax.io.logs.options import Options
+from ssem_jax.io.logs.stops.cells import DELAY_ROLES, delay_unit
 
 _KINDS = {
     "long": "long: a row for each round and node",

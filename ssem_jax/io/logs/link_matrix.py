@@ -6,14 +6,13 @@ import numpy as np
 import polars as pl
 
 from ssem_jax.errors import InputError
+from ssem_jax.io.logs.cells.column import Cells, plain_text, some_of
+from ssem_jax.io.logs.cells.labels import read_labels
+from ssem_jax.io.logs.cells.numbers import NumberReader
+from ssem_jax.io.logs.log import Findings
+from ssem_jax.io.logs.options import Options
+from ssem_jax.io.logs.tables.table import Chunk, Table
 from ssem_jax.names import folded, spelled_as_known
-
-from .cells import Cells, plain_text, some_of
-from .labels import read_labels
-from .log import Findings
-from .numbers import NumberReader
-from .options import Options
-from .tables import Chunk, Table
 
 _WORDS = {"true": "1", "yes": "1", "x": "1", "false": "0", "no": "0"}
 

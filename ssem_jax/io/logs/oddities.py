@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .cells import some_of
-from .log import Findings
+from ssem_jax.io.logs.cells.column import some_of
+from ssem_jax.io.logs.log import Findings
 
 _MIN_ROUNDS = 3
 _MIN_SHARED_ROUNDS = 5

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from ssem_jax.errors import InputError
-
-from .units import UNITS
+from ssem_jax.io.logs.cells.units import UNITS
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
 _SECONDS = {"s": 1, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from ssem_jax.errors import InputError
+from ssem_jax.io.logs.layouts.choose import find_layout, span_layout
+from ssem_jax.io.logs.layouts.layout import Layout
+from ssem_jax.io.logs.layouts.roles import LOG_ROLES, SPAN_IDS, SPAN_ROLES, Vocabulary, name_key
+from ssem_jax.io.logs.log import Findings, Log
+from ssem_jax.io.logs.options import Options
+from ssem_jax.io.logs.plain.read import read_plain
+from ssem_jax.io.logs.spans.read import read_spans
+from ssem_jax.io.logs.stops.read import read_stops
+from ssem_jax.io.logs.tables.table import open_tables
 from ssem_jax.names import as_names, by_name
-
-from .layout import Layout
-from .layouts import find_layout, span_layout
-from .log import Findings, Log
-from .options import Options
-from .plain import read_plain
-from .roles import LOG_ROLES, SPAN_IDS, SPAN_ROLES, Vocabulary, name_key
-from .spans import read_spans
-from .stops import read_stops
-from .tables import open_tables
 
 
 def read_log(

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from .cells import plain_text
-from .labels import check_code_page, read_labels
-from .link_matrix import read_matrix
-from .log import Findings
-from .numbers import NumberReader
-from .options import Options
-from .roles import Vocabulary, require
-from .tables import Chunk, Table, open_tables
+from ssem_jax.io.logs.cells.column import plain_text
+from ssem_jax.io.logs.cells.labels import check_code_page, read_labels
+from ssem_jax.io.logs.cells.numbers import NumberReader
+from ssem_jax.io.logs.layouts.roles import Vocabulary, require
+from ssem_jax.io.logs.link_matrix import read_matrix
+from ssem_jax.io.logs.log import Findings
+from ssem_jax.io.logs.options import Options
+from ssem_jax.io.logs.tables.table import Chunk, Table, open_tables
 
 _LINK_ROLES = {"from": "from source parent start", "to": "to target child end", "kind": "kind sign type"}
 _LINK_ROLES["probability"] = "probability prob"

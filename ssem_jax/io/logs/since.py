@@ -9,13 +9,12 @@ import polars as pl
 from jaxtyping import Bool, Float
 
 from ssem_jax.errors import InputError
+from ssem_jax.io.logs.cells.column import Cells
+from ssem_jax.io.logs.cells.dates import DateReader
+from ssem_jax.io.logs.cells.times import parse_times
+from ssem_jax.io.logs.log import Log
+from ssem_jax.io.logs.options import DAY
 from ssem_jax.names import spelled_as_known
-
-from .cells import Cells
-from .dates import DateReader
-from .log import Log
-from .options import DAY
-from .times import parse_times
 
 Mask = Bool[np.ndarray, " rounds"]
 

@@ -1,0 +1,52 @@
+"""A table, with what each of its columns means."""
+
+from dataclasses import dataclass, field
+
+from ssem_jax.io.logs.layouts.roles import name_key, role_key
+from ssem_jax.io.logs.tables.table import Table
+
+_REALTIME_FIELDS = ("startdate", "starttime", "schedulerelationship", "timestamp", "uncertainty")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`kind` is long, wide, stops or spans. A plain log with no `round` among its roles has a round per row."""
+
+    table: Table
+    kind: str
+    roles: dict[str, int]
+    # For a wide table: node, then y, z or selected, then the column.
+    node_columns: dict[str, dict[str, int]] = field(default_factory=dict)
+    text_columns: dict[str, int] = field(default_factory=dict)
+    # For a long table with a column for each metric: the metric, then y, then the column.
+    metric_columns: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def header(self, role: str) -> str:
+        return self.table.header[self.roles[role]]
+
+    def is_named(self, role: str, *endings: str) -> bool:
+        return role in self.roles and name_key(self.header(role)).endswith(endings)
+
+    @property
+    def is_planned(self) -> bool:
+        return any(role.startswith("planned") for role in self.roles)
+
+    @property
+    def is_german(self) -> bool:
+        return any(self.is_named(f"actual_{event}", "change", "changetime") for event in ("arrival", "departure"))
+
+    @property
+    def is_british(self) -> bool:
+        return self.is_named("trip", "rid") and self.is_named("node", "tpl")
+
+    @property
+    def has_gtfs_names(self) -> bool:
+        keys = set(map(role_key, self.table.header))
+        return self.is_named("trip", "tripid") and bool(keys & {"stopid", "stopsequence"})
+
+    @property
+    def is_gtfs_realtime(self) -> bool:
+        return self.has_gtfs_names and any(name_key(name).endswith(_REALTIME_FIELDS) for name in self.table.header)
+
+    def timezone(self, given: str | None) -> str | None:
+        return given or ("Europe/Berlin" if self.is_german else "Europe/London" if self.is_british else None)

@@ -1,0 +1,1 @@
+"""Plain logs, long or wide."""

@@ -1,0 +1,1 @@
+"""Logs of spans: traces, and the time that each service took."""

@@ -1,0 +1,1 @@
+"""Stop logs: trips, and their delays at each stop."""

@@ -1,0 +1,1 @@
+"""Files and frames as tables: a header, and chunks of rows."""
