@@ -20,8 +20,9 @@ from benchmarks.page import Page
 from ssem_jax.agents.recommend import may_judge
 from ssem_jax.control.constants import restored
 from ssem_jax.control.entry import compiled
-from ssem_jax.policies.best_set import CONFIDENCE, rounds_to_see_tails
+from ssem_jax.policies.best_set import rounds_to_see_tails
 from ssem_jax.policies.information import compare
+from ssem_jax.protocols.stopping import CONFIDENCE
 from ssem_jax.worlds import WORLDS, ecoli70, karate_cascade
 
 INSTANCES = 40

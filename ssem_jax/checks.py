@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ssem_jax.control.compiler import is_outermost
 from ssem_jax.errors import InputError, unknown
+from ssem_jax.sizes import finite
 
 
 def is_traced(*values: Any) -> bool:
@@ -37,15 +38,7 @@ def floats(
 ) -> Float[Array, "..."]:
     """`value` as a finite array of the default float type. A scalar is repeated to fill `shape`."""
     if not is_traced(value):
-        try:
-            value = np.asarray(value, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be numbers, not {value!r}") from None
-        if not np.isfinite(value).all():
-            raise InputError(f"{name} holds a NaN or an infinity; give finite numbers")
-        if (value < least).any() or (value > most).any():
-            limits = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
-            raise InputError(f"{name} must be {limits}")
+        value = finite(name, value, least=least, most=most)
     xp = namespace(value)
     array = xp.asarray(value)
     if shape is not None and array.shape not in (shape, ()):

@@ -1,7 +1,10 @@
-"""The sizes past which a flag or a problem file is refused at once. Nothing here imports JAX."""
+"""The sizes and numbers that are refused at once. Nothing here imports JAX."""
 
 from numbers import Integral
 from typing import Any
+
+import numpy as np
+from jaxtyping import Float
 
 from ssem_jax.errors import InputError
 
@@ -32,3 +35,23 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def finite(name: str, value: Any, *, least: float = -np.inf, most: float = np.inf) -> Float[np.ndarray, "..."]:
+    try:
+        numbers = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, not {value!r}") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} holds a NaN or an infinity; give finite numbers")
+    if (numbers < least).any() or (numbers > most).any():
+        limits = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
+        raise InputError(f"{name} must be {limits}")
+    return numbers
+
+
+def number(name: str, value: Any, *, least: float, most: float) -> float:
+    numbers = finite(name, value, least=least, most=most)
+    if numbers.shape:
+        raise InputError(f"{name} must be one number, not an array of shape {numbers.shape}")
+    return float(numbers)

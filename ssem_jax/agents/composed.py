@@ -12,7 +12,6 @@ from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
-from ssem_jax.policies.best_set import CONFIDENCE, MOST_CONFIDENCE
 from ssem_jax.policies.information import Information
 from ssem_jax.policies.upper_bound.policy import degree_found
 from ssem_jax.protocols.agent import CheckedAgent, Decision, Info, Taken
@@ -20,6 +19,7 @@ from ssem_jax.protocols.learner import Learner
 from ssem_jax.protocols.policy import Policy, Situation, decide, leaders_of
 from ssem_jax.protocols.scorer import Context, Score, Scorer
 from ssem_jax.protocols.search import Search, legal_values
+from ssem_jax.protocols.stopping import CONFIDENCE, LEAST_CONFIDENCE, MOST_CONFIDENCE
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 from ssem_jax.score.degree import DegreeFound
@@ -79,7 +79,7 @@ class ComposedAgent(CheckedAgent):
         if not is_traced(state) and not self.learner.counts(state.belief).any():
             raise InputError("there is nothing to recommend from yet: observe at least one round")
         level = floats("level", level, shape=(), least=0, most=1)
-        confidence = floats("confidence", confidence, shape=(), least=0.5, most=MOST_CONFIDENCE)
+        confidence = floats("confidence", confidence, shape=(), least=LEAST_CONFIDENCE, most=MOST_CONFIDENCE)
         return recommend(situation, leaders_of(state.policy, self.task.limits), level, confidence)
 
     @property

@@ -11,9 +11,10 @@ from ssem_jax.agents.draws import CANDIDATES, draws_of
 from ssem_jax.checks import floats
 from ssem_jax.control.entry import compiled
 from ssem_jax.model.signals import normal_quantile
-from ssem_jax.policies.best_set import TOLERANCE, rounds_to_see_tails
+from ssem_jax.policies.best_set import rounds_to_see_tails
 from ssem_jax.protocols.policy import Situation
 from ssem_jax.protocols.scorer import Sets
+from ssem_jax.protocols.stopping import TOLERANCE
 from ssem_jax.record import Record
 
 _MOST_IN_DOUBT = 0.75  # the highest probability that is given while the model misfits, or a rare value may hide

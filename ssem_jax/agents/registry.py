@@ -1,7 +1,6 @@
 """Agents by name, with settings after a colon: `jo:degree=2`, `jo:paper`, `default:drift=detect:points=512`."""
 
 import inspect
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, get_args
 
@@ -13,6 +12,7 @@ from ssem_jax.agents.baselines.sem_ucb import sem_ucb
 from ssem_jax.agents.baselines.sgb import sgb
 from ssem_jax.agents.baselines.simple import cucb, linear_ts, uniform
 from ssem_jax.agents.default import default_agent
+from ssem_jax.agents.names import name_and_settings
 from ssem_jax.agents.paper import ssem_ucb, ssem_ucb_jo, ssem_ucb_norm
 from ssem_jax.checks import check_types
 from ssem_jax.errors import InputError, unknown
@@ -37,7 +37,6 @@ AGENTS: dict[str, Factory] = {
     "linear-ts": linear_ts,
     "uniform": uniform,
 }
-DEFINED_ON_Z = ("ssem-ucb", "jo", "norm", "sem-ucb", "cucb")
 _WORDS = {"true": True, "false": False}
 
 
@@ -50,14 +49,6 @@ def split_specs(text: str) -> list[str]:
         else:
             specs.append(part)
     return specs
-
-
-def is_built_in(spec: str) -> bool:
-    return _name_and_parts(spec)[0] in AGENTS
-
-
-def _name_and_parts(spec: str) -> list[str]:
-    return re.split("[:,]", spec.strip())
 
 
 def make_agent(
@@ -82,7 +73,7 @@ def make_agent(
     check_types(task=(task, Task))
     factory, name, parts = spec, spec, []
     if isinstance(spec, str):
-        name, *parts = _name_and_parts(spec)
+        name, *parts = name_and_settings(spec)
         factory, imported = look_up("agent", name, AGENTS, parts[0] if parts and modules else "")
         parts = parts[imported:]
     given = dict(map(_setting, parts)) | dict(settings or {})

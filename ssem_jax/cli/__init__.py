@@ -25,7 +25,7 @@ COMMANDS = {
     "correct": ("live:correct", "Correct rounds that a live agent has stored."),
     "retract": ("live:retract", "Take rounds of a live agent back."),
     "status": ("live_answers:status", "Say what a live agent has learned, and whether one may stop."),
-    "evaluate": ("live_answers:evaluate", "Estimate what another set or agent would have earned."),
+    "evaluate": ("evaluate:evaluate", "Estimate what another set or agent would have earned."),
     "add": ("live:add", "Add nodes to a live agent."),
     "retire": ("live:retire", "Retire nodes of a live agent."),
 }

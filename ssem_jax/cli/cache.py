@@ -9,55 +9,55 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-MOST_BYTES = 500_000_000
-_FAULT = r"Error (reading|writing) persistent compilation cache entry for '([\w.<>-]+)'"
+from platformdirs import user_cache_path
+
+from ssem_jax.io.cache import ENTRY, LAST_USE
+
+_MOST_BYTES = 500_000_000
+_FAULT = r"Error (reading|writing) persistent compilation cache entry"
 
 
 @contextmanager
 def compile_cache() -> Iterator[None]:
-    """In our own folder, unless the user has set up JAX's cache or turned it off."""
-    folder, show = None if _setting() is not None else _own_folder(), warnings.showwarning
-    if folder is not None:
-        _set("jax_compilation_cache_dir", str(folder))
-        _set("jax_persistent_cache_min_compile_time_secs", 0)
+    """In our own folder, unless the user has set up JAX's cache."""
+    if _setting() is None:
+        with suppress(OSError, RuntimeError):  # there is no home, or it cannot be written
+            _use(user_cache_path("ssem-jax", appauthor=False))
+    show = warnings.showwarning
 
     def repair(message: Warning | str, *details: Any) -> None:
-        """JAX compiles in place of an entry that it cannot read, but stores the result only if the entry is gone."""
         fault = re.match(_FAULT, str(message))
         if fault is None:
             show(message, *details)
         elif fault[1] == "reading":
-            for entry in Path(str(_setting())).glob(f"{fault[2]}-*-cache"):
-                with suppress(OSError):
-                    entry.unlink()
+            _delete_unreadable_entry()
 
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("always", _FAULT)
-            warnings.showwarning = repair  # type: ignore[assignment]
-            yield
-    finally:
-        if folder is not None:
-            prune(folder, MOST_BYTES)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _FAULT)
+        warnings.showwarning = repair  # type: ignore[assignment]
+        yield
 
 
-def prune(folder: Path, most_bytes: int) -> None:
-    """Keep the entries that were used last. JAX's own limit takes a lock, and stops all writing once a file is lost."""
-    with suppress(OSError):  # another command is pruning too
-        entries = {entry: entry.stat() for entry in folder.iterdir()}
-        for entry in sorted(entries, key=lambda entry: -max(entries[entry].st_atime, entries[entry].st_mtime)):
-            most_bytes -= entries[entry].st_size
-            if most_bytes < 0:
-                entry.unlink()
+def _use(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    # JAX writes nothing while any entry lacks the time of its last use, as one does after a kill.
+    names = {path.name for path in folder.iterdir()}
+    for name in {name.replace(ENTRY, LAST_USE) for name in names} - names:
+        (folder / name).touch()
+    _set("jax_compilation_cache_dir", str(folder))
+    _set("jax_compilation_cache_max_size", int(os.environ.get("JAX_COMPILATION_CACHE_MAX_SIZE", _MOST_BYTES)))
+    _set("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _own_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssem-jax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+def _delete_unreadable_entry() -> None:
+    """JAX compiles in its place, but stores the result only if the entry is gone.
+
+    Its warning names the function, which sound entries share. The handler that warns knows the entry.
+    """
+    _, error, traceback = sys.exc_info()
+    if traceback is not None and not isinstance(error, OSError):
+        with suppress(OSError):
+            Path(str(_setting()), f"{traceback.tb_frame.f_locals.get('cache_key')}{ENTRY}").unlink()
 
 
 def _setting() -> str | None:

@@ -8,13 +8,12 @@ from cyclopts import Parameter
 from ssem_jax.cli.log_options import LogOptions
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
-from ssem_jax.io.live_file import open_live_file
+from ssem_jax.live.prepared import PreparedAgent
 from ssem_jax.names import joined, spelled_as_known, split_names
 from ssem_jax.sizes import at_most
 
 if TYPE_CHECKING:
     from ssem_jax.io.logs import Log
-    from ssem_jax.live.prepared import PreparedAgent
 
 
 def init(
@@ -65,8 +64,6 @@ def init(
         known = [] if links is None else [(link.source, link.target, link.kind) for link in read_links(links)]
         names = spelled_as_known(split_names(reading.nodes or ""), () if rounds is None else rounds.nodes)
         tell("Starting the agent")
-        from ssem_jax.live.prepared import PreparedAgent
-
         live = PreparedAgent.create(
             state,
             names,
@@ -109,7 +106,7 @@ def observe(
     with progress("Reading the log") as tell:
         rounds, offsets = reading.read(log, needs_y=False), node_values(context)
         tell(f"Learning from {len(rounds.rounds)} rounds")
-        live = open_agent(state)
+        live = PreparedAgent(state)
         new = live.observe_log(rounds, context=offsets, probability=probability)
     filled = f" Gaps filled in: {live.amended}." if live.amended else ""
     print(f"New rounds: {new}. Already known: {len(rounds.rounds) - new}.{filled}")
@@ -134,7 +131,7 @@ def correct(
     if not log:
         raise InputError("name the log that has the right values: ssem correct STATE LOG")
     with progress("Learning from the corrected rounds"):
-        rounds, offsets, live = reading.read(log, needs_y=False), node_values(context), open_agent(state)
+        rounds, offsets, live = reading.read(log, needs_y=False), node_values(context), PreparedAgent(state)
         changed = live.correct(rounds, context=offsets, trust=trust)
     print(f"Corrected rounds: {changed}. Unchanged: {len(rounds.rounds) - changed}.")
     _print_remarks(live, rounds)
@@ -148,7 +145,7 @@ def retract(state: Path, *, round: Annotated[list[str], Parameter(negative=(), a
         round: A round's id. Repeat the flag for several.
     """
     with progress("Learning from the other rounds again"):
-        live = open_agent(state)
+        live = PreparedAgent(state)
         live.retract(*round)
     print(f"Rounds taken back: {live.amended}.")
     _print_remarks(live)
@@ -165,7 +162,7 @@ def add(state: Path, *, nodes: str, weights: Path | None = None, costs: Path | N
     """
     tables = {"weights": node_values(weights), "costs": node_values(costs)}
     with progress("Learning from every round again"):
-        live = open_agent(state)
+        live = PreparedAgent(state)
         live.add(split_names(nodes), **tables)
     _print_remarks(live)
 
@@ -177,20 +174,12 @@ def retire(state: Path, *, nodes: str) -> None:
         state: The agent's file.
         nodes: Names, with commas between them.
     """
-    live = open_agent(state)
+    live = PreparedAgent(state)
     live.retire(split_names(nodes))
     _print_remarks(live)
 
 
-def open_agent(state: Path) -> "PreparedAgent":
-    with open_live_file(state):  # a missing or damaged file is refused without the wait for JAX
-        pass
-    from ssem_jax.live.prepared import PreparedAgent
-
-    return PreparedAgent(state)
-
-
-def _print_remarks(live: "PreparedAgent", log: "Log | None" = None) -> None:
+def _print_remarks(live: PreparedAgent, log: "Log | None" = None) -> None:
     if log is not None:
         from ssem_jax.io.logs.log import remarks
 

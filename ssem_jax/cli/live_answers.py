@@ -1,14 +1,16 @@
-"""`ssem suggest`, `status` and `evaluate`, which change nothing."""
+"""`ssem suggest` and `status`, which change nothing."""
 
 import json as jsonlib
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from ssem_jax.cli.live import node_values, open_agent
+from ssem_jax.cli.live import node_values
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
 from ssem_jax.io.live_file import stored_suggestion
+from ssem_jax.live.prepared import PreparedAgent
+from ssem_jax.live.status import set_aside_lines
 from ssem_jax.names import joined, quoted, split_names
 
 
@@ -39,15 +41,16 @@ def suggest(
     if count is not None and count < 1:
         raise InputError(f"--count must be at least 1, not {count}")
     is_plain = not asked["unavailable"] and (context, round, count, json) == (None, None, None, False)
+    live = PreparedAgent(state)
     names = stored_suggestion(state) if is_plain else None
     with progress("Choosing the nodes") if names is None else nullcontext():
         if count is not None:
-            sets = open_agent(state).suggest_many(count, **asked)
+            sets = live.suggest_many(count, **asked)
             lines = [_as_json([{"nodes": nodes} for nodes in sets])] if json else [*map(joined, sets)]
         else:
-            lines = names = open_agent(state).suggest(**asked) if names is None else names
+            lines = names = live.suggest(**asked) if names is None else names
             if json:
-                lines = [_as_json({"nodes": names, "probability": open_agent(state).probability(names, **asked)})]
+                lines = [_as_json({"nodes": names, "probability": live.probability(names, **asked)})]
     for line in lines:
         print(line)
 
@@ -65,7 +68,7 @@ def status(
         confidence: How sure that must be.
     """
     with progress("Working out the best set"):
-        found = open_agent(state).status(recommend=recommend, tolerance=tolerance, confidence=confidence)
+        found = PreparedAgent(state).status(recommend=recommend, tolerance=tolerance, confidence=confidence)
     if json:
         print(_as_json(found))
         return
@@ -86,41 +89,8 @@ def status(
         print(f"Warning: the model does not fit the rounds{where}. The payoffs seen correct it; doubt its edges.")
     for edge in found.get("edges", []):
         print(f"Edge: {quoted(edge['from'])} -> {quoted(edge['to'])} ({edge['probability']:.0%})")
-    from ssem_jax.live.status import set_aside_lines
-
     for line in set_aside_lines(found["set_aside"]):
         print(line)
-
-
-def evaluate(state: Path, *, nodes: str | None = None, agent: str | None = None, json: bool = False) -> None:
-    """Estimate what another set, or another agent, would have earned in the rounds observed.
-
-    Args:
-        state: The agent's file. `ssem init --log` makes one from a log of past choices.
-        nodes: The set to hold in every round, with commas between its nodes.
-        agent: The agent to play, with settings after a colon.
-        json: Print JSON.
-    """
-    if (nodes is None) == (agent is None):
-        raise InputError("say what to evaluate, with either --nodes a,b or --agent NAME")
-    with progress("Playing the rounds again"):
-        found = open_agent(state).evaluate(None if nodes is None else split_names(nodes), agent=agent)
-    if json:
-        print(_as_json(found))
-        return
-    for label, names in [
-        ("By the model", ("value", "low", "high")),
-        ("By the rounds that made the same choice", ("weighted", "weighted_low", "weighted_high")),
-    ]:
-        if None not in (figures := [found[name] for name in names]):
-            print("{}: {:.4g} per round (90% interval {:.4g} to {:.4g})".format(label, *figures))
-    print(f"Rounds that made the same choice: {found['matched_rounds']:.0f}")
-    if found["unseen"]:
-        print(f"The log cannot tell: it never set {joined(found['unseen'])} in the way that this would.")
-    elif not found["supported"]:
-        print("The log cannot tell: the model does not fit it, and few rounds made the same choice.")
-    elif found["misfit"]:
-        print("Warning: the model does not fit the rounds, so this rests on those that made the same choice.")
 
 
 def _stopping(stop: dict[str, Any], misfit: bool) -> str:

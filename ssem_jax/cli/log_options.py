@@ -23,7 +23,7 @@ class LogOptions:
         round: What a round is: trip (in a plain log, its own rounds), or a duration such as 30m, 1h or 1d.
         column: ROLE=NAME, the column for a role, such as node=Station; or ROLE=none. Repeat it for several roles.
         nodes: The nodes to keep, separated by commas. Put a name that holds a comma in double quotes.
-        layout: long, wide, stops or spans, where the header misleads.
+        layout: long, wide, stops, spans or decisions, where the header misleads.
         timing_points: Keep the places that a train only passes.
         public_times_only: Ignore working times, and read a call with no planned arrival as an origin.
         date_order: dmy, mdy or ymd, where the dates do not show it.

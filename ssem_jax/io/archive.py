@@ -18,7 +18,7 @@ Arrays = dict[str, np.ndarray]
 def write_archive(path: str | Path, kind: str, version: int, header: dict[str, Any], arrays: Arrays) -> None:
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
     text = json.dumps(header, allow_nan=False)
-    metadata = {"format": f"ssem-jax {kind}", "version": str(version), "header": text, "sha256": _digest(text, arrays)}
+    metadata = {"format": f"ssem-jax {kind}", "version": str(version), "header": text, "sha256": digest(text, arrays)}
     write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
 
@@ -37,7 +37,7 @@ def read_archive(path: str | Path, kind: str, newest: int) -> tuple[dict[str, An
     if found != f"ssem-jax {kind}":
         raise damaged(path, kind)
     check_version(path, kind, version, newest)
-    if metadata.get("sha256") != _digest(metadata.get("header", ""), arrays):
+    if metadata.get("sha256") != digest(metadata.get("header", ""), arrays):
         raise damaged(path, kind)
     return json.loads(metadata["header"]), arrays
 
@@ -55,8 +55,8 @@ def check_version(path: str | Path, kind: str, version: int, newest: int) -> Non
         raise damaged(path, kind)
 
 
-def _digest(header: str, arrays: Arrays) -> str:
-    digest = hashlib.sha256(header.encode())
+def digest(header: str, arrays: Arrays) -> str:
+    hashed = hashlib.sha256(header.encode())
     for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
+        hashed.update(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes())
+    return hashed.hexdigest()

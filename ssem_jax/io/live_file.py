@@ -1,26 +1,27 @@
 """The SQLite file that holds a live agent. Nothing here imports JAX."""
 
 import errno
-import hashlib
+import glob
 import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
-from importlib.metadata import version
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
+from filelock import FileLock, Timeout
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays, check_version, damaged, read_archive
+from ssem_jax.io.cache import engine_digest
 from ssem_jax.io.files import replacing
 from ssem_jax.io.journal import CELL, Journal
 
-WAIT_SECONDS = 600
+_WAIT_SECONDS = 600
 
 _KIND, _VERSION, _APPLICATION = "live agent", 4, int.from_bytes(b"ssem")
 _CHECKED_AT_OPENING = 1000  # rounds
@@ -50,7 +51,8 @@ class LiveFile:
     """One view of the file, which `store` changes in one transaction.
 
     Attributes:
-        header: the `settings`, the number of `rounds`, how many of them were `migrated`, and the next `suggestion`.
+        header: the `settings`, the number of `rounds`, how many of them were `migrated`, the next `suggestion`, and
+            the `seal`: the sum of all rows' checksums, which shows whether a change was written whole.
         in_memory: a new agent, or one of version 1, whose file `store` has yet to make.
     """
 
@@ -73,6 +75,10 @@ class LiveFile:
     def position(self, round: str) -> int | None:
         found = self._database.execute("SELECT position FROM rounds WHERE id = ?", [round]).fetchone()
         return None if found is None else found[0]
+
+    def ids_between(self, low: str, high: str) -> dict[str, int]:
+        """With their positions, in the order of the text."""
+        return dict(self._database.execute("SELECT id, position FROM rounds WHERE id >= ? AND id < ?", [low, high]))
 
     def states(self) -> dict[int, Arrays]:
         """By the number of rounds that each has learned."""
@@ -105,7 +111,7 @@ class LiveFile:
             with replacing(self.path) as temporary, closing(sqlite3.connect(temporary)) as copy:
                 copy.execute("PRAGMA journal_mode = OFF")
                 self._database.backup(copy)
-                Path(f"{self.path.resolve()}-journal").unlink(missing_ok=True)  # of a file that was here before
+                _journal(self.path).unlink(missing_ok=True)  # of a file that was here before
 
     def _write(
         self,
@@ -120,18 +126,45 @@ class LiveFile:
         kept = [count for count, state in states.items() if state is None]
         new = [(count, _serialised(state)) for count, state in states.items() if state is not None]
         chances = [(round, json.dumps(p).encode()) for round, p in probabilities.items() if p is not None]
-        text = json.dumps(self.header, allow_nan=False).encode()
         with self._database as database:
             database.execute("DELETE FROM header")
             database.execute(_CHOICES)
+            seal = self.header["seal"] if "seal" in self.header else self._seal()
+            untouched = seal - self._checksums(first, probabilities)
             database.execute(f"PRAGMA user_version = {_VERSION}")
             database.executemany("DELETE FROM choices WHERE id = ?", [[round] for round in probabilities])
             database.executemany("INSERT INTO choices VALUES (?, ?, ?)", map(_with_checksum, chances))
             database.execute("DELETE FROM rounds WHERE position >= ?", [first])
             database.execute(f"DELETE FROM states WHERE rounds NOT IN ({', '.join('?' * len(kept))})", kept)
-            database.execute("INSERT INTO header VALUES (?, ?)", _with_checksum((text,)))
             database.executemany("INSERT INTO rounds VALUES (?, ?, ?, ?)", map(_with_checksum, rows))
             database.executemany("INSERT INTO states VALUES (?, ?, ?)", map(_with_checksum, new))
+            self.header["seal"] = untouched + self._checksums(first, probabilities)
+            text = json.dumps(self.header, allow_nan=False).encode()
+            database.execute("INSERT INTO header VALUES (?, ?)", _with_checksum((text,)))
+
+    def _checksums(self, first: int, chosen: Iterable[str]) -> int:
+        """Their sum over the states, the rounds from `first` on, and the probabilities of the `chosen` rounds."""
+        rows = [*self._database.execute("SELECT checksum FROM states")]
+        rows += self._database.execute("SELECT checksum FROM rounds WHERE position >= ?", [first])
+        for round in chosen:
+            rows += self._database.execute("SELECT checksum FROM choices WHERE id = ?", [round])
+        return sum(checksum for (checksum,) in rows)
+
+    def _seal(self) -> int:
+        return self._checksums(0, self.probabilities())
+
+    def _is_whole(self) -> bool:
+        """False where a kill left part of a change. Versions up to 3 have only their other checks to show it."""
+        try:
+            if not _begin(self._database):
+                return bool(read_archive(self.path, _KIND, 1))
+            self._load()
+            self.check(0, len(self))
+            seal = self._seal()
+            is_sound = self._database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        except (InputError, sqlite3.DatabaseError, UnicodeDecodeError):
+            return False
+        return is_sound and self.header.get("seal", seal) == seal
 
     def _load(self) -> None:
         application, found, pages, page_size = (
@@ -176,10 +209,11 @@ def new_live_file(path: Path) -> Iterator[LiveFile]:
 @contextmanager
 def open_live_file(path: Path) -> Iterator[LiveFile]:
     """No writer can finish while it is open, so close it before long work."""
-    if not path.is_file():
-        raise InputError(f"{path} does not exist as a file; start it with `ssem init`")
-    address = f"{path.resolve().as_uri()}?mode=rw"
-    with _explained(path), closing(sqlite3.connect(address, timeout=WAIT_SECONDS, uri=True)) as database:
+    check_exists(path)
+    if _journal(path).exists():
+        with suppress(PermissionError), locked(path):  # a writer that is still at work removes its journal itself
+            _drop_needless_journal(path)
+    with _explained(path), closing(_connect(path, "mode=rw")) as database:
         if _begin(database):
             file = LiveFile(path, database, in_memory=False)
             file._load()
@@ -190,15 +224,65 @@ def open_live_file(path: Path) -> Iterator[LiveFile]:
                 yield file
 
 
+def is_live_file(path: Path) -> bool:
+    """By its name, or by how it starts: as SQLite's does, or as version 1's, with a length and then JSON."""
+    if path.suffix == ".ssem" or not path.is_file():
+        return path.suffix == ".ssem"
+    with path.open("rb") as file:
+        start = file.read(16)
+    return start == b"SQLite format 3\0" or start[4:9] == b"\0\0\0\0{"
+
+
+def check_exists(path: Path) -> None:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist as a file; start it with `ssem init`")
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """The system releases this lock when its holder dies, so a kill leaves nothing to clear by hand."""
+    target = path.resolve()
+    try:
+        with FileLock(f"{target}.lock", timeout=_WAIT_SECONDS, is_singleton=True):  # its holder may take it again
+            for leftover in target.parent.glob(f".{glob.escape(target.name)}.{'?' * 8}.tmp"):
+                leftover.unlink()
+            yield
+    except Timeout:
+        raise InputError(f"another process has held {path} for ten minutes; nothing was stored") from None
+
+
 def suggestion_entry(nodes: Sequence[str] | None) -> dict[str, Any]:
-    return {"suggestion": None if nodes is None else {"nodes": nodes, "engine": _engine()}}
+    return {"suggestion": None if nodes is None else {"nodes": nodes, "engine": engine_digest()}}
 
 
 def stored_suggestion(path: Path) -> list[str] | None:
     """The file's next suggestion, if this very engine worked it out."""
     with open_live_file(path) as file:
         stored = file.header.get("suggestion")
-    return stored["nodes"] if stored and stored["engine"] == _engine() else None
+    return stored["nodes"] if stored and stored["engine"] == engine_digest() else None
+
+
+def _journal(path: Path) -> Path:
+    return Path(f"{path.resolve()}-journal")
+
+
+def _drop_needless_journal(path: Path) -> None:
+    """SQLite would roll back any file of that name, though it be another that was put in the old one's place."""
+    if not _journal(path).exists():
+        return
+    with _explained(path), closing(_connect(path, "immutable=1")) as database:  # which passes over the journal
+        if LiveFile(path, database, in_memory=False)._is_whole():
+            _journal(path).unlink()
+
+
+def _connect(path: Path, mode: str) -> sqlite3.Connection:
+    return sqlite3.connect(f"{_address(path.resolve())}?{mode}", timeout=_WAIT_SECONDS, uri=True)
+
+
+def _address(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so a Windows share's goes into the path."""
+    rest = path.as_uri().removeprefix("file://")
+    return f"file://{rest}" if rest.startswith("/") else f"file:////{rest}"
 
 
 def _begin(database: sqlite3.Connection) -> bool:
@@ -229,11 +313,3 @@ def _with_checksum(row: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _serialised(arrays: Arrays) -> bytes:
     return safetensors.numpy.save({name: np.array(array, order="C") for name, array in arrays.items()})
-
-
-def _engine() -> str:
-    """A digest of all that a suggestion rests on besides the file: our source, the libraries, and JAX's settings."""
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_") and "CACHE" not in item[0])
-    libraries = [version(name) for name in ("jax", "jaxlib", "numpy", "scipy")]
-    source = [file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    return hashlib.sha256(b"".join([f"{settings} {libraries}".encode(), *source])).hexdigest()

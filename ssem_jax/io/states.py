@@ -53,7 +53,11 @@ def load_state(path: str | Path, like: State) -> State:
 
 
 def to_arrays(state: Any) -> Arrays:
-    return {jax.tree_util.keystr(path): np.asarray(untyped(leaf)) for path, leaf in jax.tree.leaves_with_path(state)}
+    return {name: np.asarray(leaf) for name, leaf in named_leaves(state).items()}
+
+
+def named_leaves(state: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): untyped(leaf) for path, leaf in jax.tree.leaves_with_path(state)}
 
 
 def from_arrays(arrays: Arrays, like: State) -> State:

@@ -1,6 +1,5 @@
 """`LiveAgent`."""
 
-import glob
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,19 +8,16 @@ from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from filelock import FileLock, Timeout
-
-from ssem_jax.checks import floats
 from ssem_jax.errors import InputError
-from ssem_jax.io.live_file import WAIT_SECONDS, LiveFile, new_live_file, open_live_file, suggestion_entry
+from ssem_jax.io.live_file import LiveFile, check_exists, locked, new_live_file, open_live_file, suggestion_entry
 from ssem_jax.live.delivery import Change, Delivery, retracted
-from ssem_jax.live.evaluation import estimate
+from ssem_jax.live.programs import Programs
 from ssem_jax.live.settings import Settings, numbers_by_name
 from ssem_jax.live.snapshot import Snapshot
 from ssem_jax.live.status import describe, recommendation, set_aside, set_aside_lines
 from ssem_jax.live.suggestions import Question, own_probability
-from ssem_jax.policies.best_set import CONFIDENCE, TOLERANCE
-from ssem_jax.sizes import whole
+from ssem_jax.protocols.stopping import CONFIDENCE, LEAST_CONFIDENCE, MOST_CONFIDENCE, TOLERANCE
+from ssem_jax.sizes import number, whole
 
 if TYPE_CHECKING:
     from ssem_jax.io.logs import Log
@@ -60,8 +56,8 @@ class LiveAgent:
         names = [] if nodes is None else list(nodes)
         setup = Settings.given(names or (() if log is None else log.nodes), choose, **settings)
         delivery = None if log is None else Delivery.of_log(setup, log, None)
-        setup.build()  # bad settings fail here, before a lock file is left behind
-        with live._locked(), new_live_file(live.path) as file:
+        live._programs(setup).run("fresh")  # bad settings fail here, before a lock file is left behind
+        with locked(live.path), new_live_file(live.path) as file:
             if live.path.exists():
                 raise InputError(f"{path} exists already and was left as it is; choose another path or remove it")
             file.header["settings"] = asdict(setup)
@@ -105,9 +101,11 @@ class LiveAgent:
         Returns:
             The fields of an `Estimate`, with `None` for a figure that the rounds do not give.
         """
+        from ssem_jax.live.evaluation import of_live_agent  # `status` goes without JAX
+
         with open_live_file(self.path) as file:
             known = Settings(**file.header["settings"]), file.rounds(0, len(file)), file.probabilities()
-        return estimate(*known, nodes, agent)
+        return of_live_agent(*known, nodes, agent)
 
     def observe(
         self,
@@ -154,7 +152,7 @@ class LiveAgent:
 
     def retract(self, *rounds: object) -> None:
         """Take rounds back, as if they had never been observed."""
-        self._change(lambda file, settings: retracted(file, [*map(str, rounds)], keep_places=settings.lags > 0))
+        self._change(lambda file, settings: retracted(file, rounds, keep_places=settings.lags > 0))
 
     def add(
         self,
@@ -179,7 +177,7 @@ class LiveAgent:
     def retire(self, nodes: Sequence[str]) -> None:
         """The nodes are no longer suggested or counted in the payoff. They still explain the rounds they were in."""
         with self._editing() as (file, settings):
-            gone = settings.mask(nodes) | settings.mask(settings.retired)
+            gone = settings.mask(nodes) | ~settings.active
             if gone.all():
                 raise InputError("that would retire every node; keep at least one")
             self._apply(file, replace(settings, retired=list(compress(settings.nodes, gone))), _no_change(file))
@@ -193,28 +191,38 @@ class LiveAgent:
             `rounds`, `last_round`, each of the `nodes`' figures, and the cells that were `set_aside`. With `recommend`,
                 the default agent adds its `best` set, whether one may `stop`, any `misfit`, and its likely `edges`.
         """
-        floats("tolerance", tolerance, shape=(), least=0, most=1)
+        tolerance = number("tolerance", tolerance, least=0, most=1)
+        confidence = number("confidence", confidence, least=LEAST_CONFIDENCE, most=MOST_CONFIDENCE)
         with open_live_file(self.path) as file:
             file.check(0, len(file))
             file.probabilities()
-            now = Snapshot.of(file)
+            now = self._snapshot(file)
             journal = file.rounds(0, now.first) + now.rounds
-        return describe(now.settings, journal) | (recommendation(now, tolerance, confidence) if recommend else {})
+        found = describe(now.settings, journal)
+        return found | recommendation(now, tolerance, confidence) if recommend and len(now) else found
+
+    def _programs(self, settings: Settings) -> Programs:
+        return Programs(settings)
 
     def _now(self) -> Snapshot:
         with open_live_file(self.path) as file:
-            return Snapshot.of(file)
+            return self._snapshot(file)
+
+    def _snapshot(self, file: LiveFile) -> Snapshot:
+        return Snapshot.of(file, self._programs(Settings(**file.header["settings"])))
 
     def _observe(self, plan: Plan, context: Mapping[str, float] | None, probability: float | None) -> int:
         if probability is not None:
-            floats("probability", probability, shape=(), least=1e-12, most=1)
+            probability = number("probability", probability, least=1e-12, most=1)
 
         def with_probabilities(file: LiveFile, settings: Settings) -> Change:
             change = plan(file, settings)
             new = change.rounds[len(change.rounds) - change.new :]
+            if change.probabilities and probability is None:
+                return change
             if probability is not None:
-                return change._replace(probabilities=dict.fromkeys(new.ids, float(probability)))
-            return change._replace(probabilities=own_probability(file, settings, new, context))
+                return change._replace(probabilities=dict.fromkeys(new.ids, probability))
+            return change._replace(probabilities=own_probability(file, self._programs(settings), new, context))
 
         return self._change(with_probabilities).new
 
@@ -226,7 +234,7 @@ class LiveAgent:
         return change
 
     def _apply(self, file: LiveFile, settings: Settings, change: Change, *, afresh: bool = False) -> None:
-        now = Snapshot.revised(file, settings, change.first, change.rounds, afresh=afresh)
+        now = Snapshot.revised(file, self._programs(settings), change.first, change.rounds, afresh=afresh)
         header = {"settings": asdict(settings), **suggestion_entry(self._prepared_suggestion(now))}
         known = {tuple(cell.values()) for cell in set_aside(settings, now.replaced)}
         # A probability is that of the set which was stored with it.
@@ -246,20 +254,9 @@ class LiveAgent:
 
     @contextmanager
     def _editing(self) -> Iterator[tuple[LiveFile, Settings]]:
-        with self._locked(), open_live_file(self.path) as file:
+        check_exists(self.path)  # before a lock file is left behind
+        with locked(self.path), open_live_file(self.path) as file:
             yield file, Settings(**file.header["settings"])
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        """The system releases this lock when its holder dies, so a kill leaves nothing to clear by hand."""
-        path = self.path.resolve()
-        try:
-            with FileLock(f"{path}.lock", timeout=WAIT_SECONDS):
-                for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.tmp"):
-                    leftover.unlink()
-                yield
-        except Timeout:
-            raise InputError(f"another process has held {self.path} for ten minutes; nothing was stored") from None
 
 
 def _no_change(file: LiveFile) -> Change:

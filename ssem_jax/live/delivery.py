@@ -1,17 +1,18 @@
 """Rounds as a user sends them, and how they join those that are stored."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.journal import Journal
 from ssem_jax.io.live_file import LiveFile
-from ssem_jax.live.round_ids import as_version_1, precedes
+from ssem_jax.live.round_ids import as_version_1, precedes, round_id, shortest, stored_positions
 from ssem_jax.live.settings import Settings
 from ssem_jax.names import by_name
 
@@ -22,6 +23,10 @@ Cells = Shaped[np.ndarray, "rounds nodes"]
 
 _NO_Z = "this agent needs z, what each selected node put in; the default agent learns from y alone"
 _NO_CHOICE = "without z, say which nodes were selected: give a selected column, or selected= in Python"
+_ONLY_PAYOFFS = (
+    "the log has one reward for several actions, and a live agent learns from each node's own value; "
+    "give a reward for each action, or ask the log itself with `ssem evaluate LOG`"
+)
 _NO_Y = "the log has new rounds and no y; add it, or name its column with --column y=NAME"
 
 
@@ -46,32 +51,44 @@ class Delivery:
     says_context: bool
     unfit_as_new: str | None = None
     of_trips: bool = False
+    as_typed: str | None = None  # the id of a single round, as versions up to 3 stored it
+    probabilities: Float[np.ndarray, " rounds"] | None = None
 
     @staticmethod
     def of_round(settings: Settings, round: object, z: Any, y: Any, selected: Any, context: Any) -> "Delivery":
-        rounds = Journal.blank([str(round)], len(settings.nodes))
+        rounds = Journal.blank([round_id(round)], len(settings.nodes))
         x = settings.mask(list(by_name("z", z)) if selected is None else selected)
         rounds.cells["x"] = ~x if selected is None and settings.question == "fix" else x
         rounds.cells["z"], rounds.cells["y"] = settings.vector("z", z, np.nan), settings.vector("y", y, np.nan)
         rounds.cells["context"] = settings.vector("the context", context, 0.0)
         unfit = None if z is not None else _NO_Z if settings.needs_z else _NO_CHOICE if selected is None else None
-        return Delivery(settings, rounds, selected is not None, context is not None, unfit)
+        return Delivery(settings, rounds, selected is not None, context is not None, unfit, as_typed=str(round))
 
     @staticmethod
     def of_log(settings: Settings, log: "Log", context: Any, *, migrated: bool = False) -> "Delivery":
+        if log.payoff is not None:
+            raise InputError(_ONLY_PAYOFFS)
         # Version 1 read the node 1.0 as 1.
         names = [re.sub(r"^(-?\d+)[.,]0$", r"\1", n) if migrated and not settings.knows(n) else n for n in log.nodes]
         columns = [settings.column(name) for name in names]
-        rounds = Journal.blank([str(name) for name in log.rounds], len(settings.nodes))
+        rounds = Journal.blank([shortest(str(name)) for name in log.rounds], len(settings.nodes))
         cells = rounds.cells
         cells["z"][:, columns], cells["y"][:, columns] = np.nan if log.z is None else log.z, log.y
         cells["context"] = settings.vector("the context", context, 0.0)
         if log.has_selected:
             cells["x"][:, columns] = log.selected
         elif settings.question == "source":  # every node put its signal in
-            cells["x"] = ~settings.mask(settings.retired) | ~np.isnan(cells["z"])
+            cells["x"] = settings.active | ~np.isnan(cells["z"])
         unfit = _NO_Z if log.z is None and settings.needs_z else _NO_Y if np.isnan(log.y).all() else None
-        return Delivery(settings, rounds, log.has_selected, context is not None, unfit, bool(log.links))
+        return Delivery(
+            settings,
+            rounds,
+            log.has_selected,
+            context is not None,
+            unfit,
+            bool(log.links),
+            probabilities=log.probability,
+        )
 
     def observed(self, file: LiveFile) -> Change:
         """Add the rounds that are new, and fill the gaps of the others. A stored value is never changed."""
@@ -91,7 +108,9 @@ class Delivery:
         notes = self._check_order(file, new.ids) if self.settings.lags else ()
         change = _amended(file, positions[again], stored, self._merged(stored, again, overwrite=False))
         new = Journal(new.ids, self._with_silent_zeros(new.cells))
-        return change._replace(rounds=change.rounds + new, new=len(new), notes=notes)
+        given = () if self.probabilities is None else zip(new.ids, self.probabilities[positions < 0], strict=True)
+        probabilities: dict[str, float | None] = {round: float(p) for round, p in given if p > 0}
+        return change._replace(rounds=change.rounds + new, new=len(new), notes=notes, probabilities=probabilities)
 
     def corrected(self, file: LiveFile, *, trusted: bool) -> Change:
         positions = self._positions(file)
@@ -104,7 +123,9 @@ class Delivery:
 
     def _positions(self, file: LiveFile) -> Int[np.ndarray, " rounds"]:
         """-1 for a round that is new."""
-        found = [file.position(id_) for id_ in self.rounds.ids]
+        found = [next(iter(each), None) for each in stored_positions(file, self.rounds.ids)]
+        if self.as_typed is not None and (position := file.position(self.as_typed)) is not None:
+            found = [position]
         for row in [row for row, position in enumerate(found) if position is None and file.header["migrated"]]:
             old = file.position(as_version_1(self.rounds.ids[row]))
             if old is not None and old < file.header["migrated"]:
@@ -159,13 +180,14 @@ class Delivery:
         return ()
 
 
-def retracted(file: LiveFile, ids: list[str], *, keep_places: bool) -> Change:
+def retracted(file: LiveFile, ids: Sequence[object], *, keep_places: bool) -> Change:
     """With `keep_places`, a round that others follow stays as an empty one, so that their lags do not shift."""
-    positions = set()
+    positions: set[int] = set()
     for id_ in ids:
-        if (position := file.position(id_)) is None:
-            raise never_observed(id_)
-        positions.add(position)
+        as_typed, as_read = stored_positions(file, [str(id_), round_id(id_)])
+        if not as_typed + as_read:
+            raise never_observed(str(id_))
+        positions.update(as_typed + as_read)
     first = min(positions, default=len(file))
     rounds = file.rounds(first, len(file))
     gone = np.isin(np.arange(first, len(file)), list(positions))

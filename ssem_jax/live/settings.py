@@ -7,23 +7,13 @@ from functools import cached_property
 from numbers import Number
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ssem_jax.agents.composed import ComposedAgent
-from ssem_jax.agents.registry import DEFINED_ON_Z, make_agent
-from ssem_jax.checks import floats
+from ssem_jax.agents.names import DEFINED_ON_Z, name_and_settings
 from ssem_jax.errors import InputError, unknown
-from ssem_jax.model import Payoff, Wiring
-from ssem_jax.names import as_link, as_names, by_name, folded, link_probability, spelled_as_known
-from ssem_jax.protocols.agent import Agent
-from ssem_jax.protocols.expert import Expert
-from ssem_jax.protocols.task import Task
-from ssem_jax.search.local import LocalSearch
-from ssem_jax.sizes import at_most, whole
-
-_LINK_KINDS = ("required", "forbidden", "positive", "negative")
+from ssem_jax.names import as_link, as_names, by_name, folded, spelled_as_known
+from ssem_jax.sizes import at_most, number, whole
 
 
 @dataclass(frozen=True)
@@ -95,47 +85,20 @@ class Settings:
         for name, value in by_name(what, values).items():
             column = self.column(name)
             if value is not None:
-                floats(f"{what} of {name!r}", value, shape=(), least=-1e18, most=1e18)
-                vector[column] = value
+                vector[column] = number(f"{what} of {name!r}", value, least=-1e18, most=1e18)
         return vector
 
-    def task(self) -> Task:
-        active = ~self.mask(self.retired)
-        weights = self.vector("the weight", self.weights, 1.0) * active
-        return Task(
-            len(self.nodes),
-            self.choose,
-            basis=self.basis,
-            wiring=Wiring(removing=self.question == "fix", lags=self.lags),
-            payoff=Payoff(weights=None if (weights == 1).all() else weights, minimise=self.minimise),
-            expert=self._expert(),
-            drift=self.drift,
-            costs=self.vector("the cost", self.costs, 1.0) if self.costs else None,
-            budget=self.budget,
-        )
-
-    def build(self) -> Agent:
-        agent = make_agent(self.agent, self.task(), modules=False)  # a file must not decide what is imported
-        if isinstance(agent, ComposedAgent) and agent.has_posterior and isinstance(agent.search, LocalSearch):
-            # Each suggestion searches from nothing, so it takes the wide beam.
-            return eqx.tree_at(lambda each: each.search, agent, LocalSearch())
-        return agent
+    @property
+    def active(self) -> Bool[np.ndarray, " nodes"]:
+        return ~self.mask(self.retired)
 
     @property
     def needs_z(self) -> bool:
-        return self.agent.strip().partition(":")[0] in DEFINED_ON_Z
+        return self.agent_name in DEFINED_ON_Z
 
-    def _expert(self) -> Expert | None:
-        if not self.links:
-            return None
-        marked = {kind: np.zeros((len(self.nodes),) * 2) for kind in _LINK_KINDS}
-        for source, target, kind in self.links:
-            probability = link_probability(kind)
-            if kind not in marked and probability is None:
-                raise unknown("kind of link", kind, [*_LINK_KINDS, "a probability between 0 and 1"])
-            marked["required" if probability else kind][self.column(target), self.column(source)] = probability or 1
-        sign = marked["positive"] - marked["negative"]
-        return Expert(len(self.nodes), required=marked["required"], forbidden=marked["forbidden"], sign=sign)
+    @property
+    def agent_name(self) -> str:
+        return name_and_settings(self.agent)[0]
 
 
 def numbers_by_name(what: str, values: Any) -> dict[str, float]:

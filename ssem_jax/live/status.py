@@ -1,18 +1,14 @@
 """What a live agent says of itself."""
 
-import math
 from itertools import compress
 from typing import Any
 
-import jax
 import numpy as np
 
-from ssem_jax.agents.composed import ComposedAgent
 from ssem_jax.io.journal import VALUES, Journal
 from ssem_jax.live.settings import Settings
 from ssem_jax.live.snapshot import Snapshot
 from ssem_jax.names import quoted
-from ssem_jax.policies.best_set import rounds_to_see_tails
 
 _MOST_NAMED = 10
 
@@ -41,24 +37,27 @@ def describe(settings: Settings, journal: Journal) -> dict[str, Any]:
 
 def recommendation(now: Snapshot, tolerance: float, confidence: float) -> dict[str, Any]:
     """The best set, whether one may stop, and the likely edges, from an agent that has a posterior."""
-    if not len(now) or not isinstance(now.agent, ComposedAgent) or not now.agent.has_posterior:
+    names = now.settings.nodes
+    best = now.programs.run("recommend", now.state, now.settings.active, np.float64(tolerance), np.float64(confidence))
+    if not best.get("has_seen"):
         return {}
-    names, found = now.settings.nodes, dict[str, Any]()
-    available: Any = ~now.settings.mask(now.settings.retired)
-    best = jax.device_get(now.agent.recommend(now.state, confidence=confidence, available=available))
-    found["misfit"] = {"nodes": list(compress(names, best.node_misfit > 0))} if best.misfit else None
-    figures = {name: float(getattr(best, name)) for name in ("value", "low", "high", "probability_best")}
+    found = dict[str, Any]()
+    found["misfit"] = {"nodes": list(compress(names, best["node_misfit"] > 0))} if best["misfit"] else None
+    figures = {name: float(best[name]) for name in ("value", "low", "high", "probability_best")}
     if np.isfinite(list(figures.values())).all():
-        found["best"] = {"nodes": list(compress(names, best.x)), **figures}
-        shortfall = float(best.shortfall) if np.isfinite(best.shortfall) else None
-        asked = {"tolerance": float(tolerance), "confidence": float(confidence)}
-        found["stop"] = {"may_stop": bool(best.may_stop(tolerance)), "shortfall": shortfall, **asked}
-        needed = math.ceil(rounds_to_see_tails(confidence))
-        is_short = np.asarray(now.agent.situation(now.state, available=available).seen_fewer_than(needed))
-        found["stop"] |= {"rounds_per_node": needed, "seen_too_seldom": list(compress(names, is_short))}
+        found["best"] = {"nodes": list(compress(names, best["x"])), **figures}
+        found["stop"] = {
+            "may_stop": bool(best["may_stop"]),
+            "shortfall": float(best["shortfall"]) if np.isfinite(best["shortfall"]) else None,
+            "tolerance": tolerance,
+            "confidence": confidence,
+            "rounds_per_node": int(best["rounds_per_node"]),
+            "seen_too_seldom": list(compress(names, best["seen_too_seldom"])),
+        }
+    edges = best["edge_probability"]
     found["edges"] = [
-        {"from": names[source], "to": names[target], "probability": float(best.edge_probability[target, source])}
-        for target, source in np.argwhere(best.edge_probability > 0.5)
+        {"from": names[source], "to": names[target], "probability": float(edges[target, source])}
+        for target, source in np.argwhere(edges > 0.5)
     ]
     return found
 

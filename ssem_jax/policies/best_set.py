@@ -11,10 +11,7 @@ from ssem_jax.checks import as_float, floats
 from ssem_jax.policies.information import Information, Plan, compare, observed
 from ssem_jax.protocols.agent import Decision
 from ssem_jax.protocols.policy import Situation
-
-TOLERANCE = 0.01
-CONFIDENCE = 0.95
-MOST_CONFIDENCE = 0.99999
+from ssem_jax.protocols.stopping import CONFIDENCE, MOST_CONFIDENCE, TOLERANCE
 
 
 def rounds_to_see_tails(confidence: Any) -> Float[Array, ""]:

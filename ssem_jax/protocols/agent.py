@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from ssem_jax.checks import as_float, check_types, floats, plain, structure
@@ -17,11 +16,13 @@ from ssem_jax.errors import InputError
 from ssem_jax.keys import check_key
 from ssem_jax.model import Model
 from ssem_jax.model.feedback import Feedback
+from ssem_jax.protocols.hits import HitCount
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 from ssem_jax.sizes import whole
 
-_HITS, _MOST_CALLS = 32, 4096
+_MOST_ATTEMPTS = 4096
+_HIT_COUNT = HitCount(wanted=32, patience=4096, most_calls=1 << 17)
 
 
 class Decision(Record):
@@ -136,10 +137,11 @@ class CheckedAgent(Agent):
         context: Float[Array, " nodes"] | None = None,
         available: Bool[Array, " arms"] | None = None,
     ) -> Float[Array, ""]:
-        """The probability that `select` gives `x` in this state, from as many calls as it takes to get `x` 32 times.
+        """The probability that `select` gives `x` in this state, from calling it again and again.
 
         Returns:
-            An estimate whose reciprocal is unbiased, as importance weights need; 0 if 4,096 calls never gave `x`.
+            An estimate whose reciprocal is unbiased, as importance weights need, for probabilities from 0.0001 up.
+                It is 0 if no call gave `x`.
         """
         return self._probability(
             key, state, floats("x", x, shape=(self.task.n_arms,)), self._context(context), plain(available)
@@ -172,7 +174,7 @@ class CheckedAgent(Agent):
             return attempt + 1, jnp.where(found.x.any(), left & ~closed, arms), found
 
         def is_taken(carry: tuple[Array, Array, Decision]) -> Array:
-            return (carry[0] == 0) | (taken.has(carry[2].x) & (carry[0] < _MOST_CALLS))
+            return (carry[0] == 0) | (taken.has(carry[2].x) & (carry[0] < _MOST_ATTEMPTS))
 
         blank = zeros_like_result(lambda: self._select(key, state, context, arms)[1])
         return while_loop(is_taken, ask, (jnp.int32(0), arms, blank))[2]
@@ -184,10 +186,8 @@ class CheckedAgent(Agent):
             return counts + jnp.stack([(found.x == x).all(), True])
 
         check_key(key)
-        hits, calls = while_loop(
-            lambda counts: (counts < np.array([_HITS, _MOST_CALLS])).all(), ask, jnp.zeros(2, jnp.int32)
-        )
-        return as_float(hits / calls)
+        hits, calls = while_loop(lambda counts: _HIT_COUNT.goes_on(*counts), ask, jnp.zeros(2, jnp.int32))
+        return as_float(_HIT_COUNT.probability(hits, calls))
 
     @compiled
     def _checked_select(self, key: PRNGKeyArray, state: Any, context: Any, available: Any) -> tuple[Any, Decision]:

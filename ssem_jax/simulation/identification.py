@@ -11,7 +11,7 @@ from ssem_jax.checks import floats, refuse
 from ssem_jax.control.arrays import zeros_like_result
 from ssem_jax.control.entry import compiled
 from ssem_jax.control.loops import across_lanes, fori_loop, when, while_loop
-from ssem_jax.policies.best_set import CONFIDENCE, MOST_CONFIDENCE, TOLERANCE
+from ssem_jax.protocols.stopping import CONFIDENCE, LEAST_CONFIDENCE, MOST_CONFIDENCE, TOLERANCE
 from ssem_jax.record import Record
 from ssem_jax.simulation.environment import Environment
 from ssem_jax.simulation.loop import Run, check_players, start, step
@@ -50,7 +50,7 @@ def identify(
     refuse(not getattr(agent, "has_posterior", False), "this agent has no posterior to stop by")
     tolerance, confidence = (
         floats("tolerance", tolerance, shape=(), least=0),
-        floats("confidence", confidence, shape=(), least=0.5, most=MOST_CONFIDENCE),
+        floats("confidence", confidence, shape=(), least=LEAST_CONFIDENCE, most=MOST_CONFIDENCE),
     )
     return _identify(key, agent, problem.with_oracle(), tolerance, confidence, whole("most_rounds", most_rounds))
 

@@ -25,11 +25,12 @@ from ssem_jax.protocols.policy import Situation
 from ssem_jax.protocols.task import Task
 from ssem_jax.record import Record
 from ssem_jax.search.enumeration import Enumeration
+from ssem_jax.simulation.weighting import LEAST_ROUNDS, reweigh
 
 Target = Agent | Shaped[Array, " arms"]
 
-_DRAWS, _POINTS = 32, 32
-_LEAST_ROUNDS = 10  # of the target's own choices, for an interval that rests on them
+_DRAWS = 32
+_POINTS = 32
 
 
 class Estimate(Record):
@@ -37,13 +38,17 @@ class Estimate(Record):
 
     Attributes:
         value: by the model, between `low` and `high` with the probability asked for.
-        weighted: by the doubly robust estimator, between `weighted_low` and `weighted_high`. It needs no right model,
-            but is NaN without the log's probabilities, or where `effective_rounds` is under ten.
+        weighted: by the doubly robust estimator, between `weighted_low` and `weighted_high`. For a super arm it needs
+            no right model. An agent learns partly from the model's rounds, so for it a wrong model matters. It is NaN
+            without the log's probabilities, without `overlap`, or where `effective_rounds` is under ten.
         matched_rounds: those in which the log made the target's choice.
         effective_rounds: what those are worth under their importance weights.
+        mean_weight: of the rounds that have a probability. It is near 1 if each could have made the target's choice.
+        overlap: false where the weights show that some rounds could not, or that the probabilities are not the log's.
         unseen: the arms that the target sets in a way that the log never did.
         misfit: the model does not fit the log.
-        supported: false where the log cannot tell: an arm is unseen, or the model misfits and few rounds match.
+        supported: false where the log cannot tell: an arm is unseen, there is no overlap, or the model misfits and
+            either few rounds match or the target is an agent.
     """
 
     value: Float[Array, ""]
@@ -54,6 +59,8 @@ class Estimate(Record):
     weighted_high: Float[Array, ""]
     matched_rounds: Float[Array, ""]
     effective_rounds: Float[Array, ""]
+    mean_weight: Float[Array, ""]
+    overlap: Bool[Array, ""]
     unseen: Bool[Array, " arms"]
     misfit: Bool[Array, ""]
     supported: Bool[Array, ""]
@@ -72,7 +79,7 @@ def evaluate(
         Two estimates with their intervals, and whether the log supports them.
 
     References:
-        Doubly robust evaluation of policies that learn (Dudík, Erhan, Langford and Li, 2012);
+        Doubly robust policy evaluation (Dudík, Langford and Li, 2011);
         [What else would have earned](off-policy.md).
     """
     check_types(learner=(learner, Learner), rounds=(rounds, Feedback))
@@ -105,38 +112,42 @@ def _evaluate(
     # The first world is the posterior's mean.
     draws = jax.random.split(jax.random.fold_in(key, 1), _DRAWS + 1), jnp.arange(_DRAWS + 1.0).clip(max=1)
     x, values, misfit = scan(one_world, belief, draws)[1]
-    means, deviations = jnp.nanmean(values[1:, :, 0], 1), normal_quantile((1 + level) / 2)
-    # Student's quantile, to first order.
-    value, reach = (
-        jnp.nanmean(means),
-        (deviations + (deviations**3 + 3 * deviations) / (4 * _DRAWS)) * jnp.nanstd(means, ddof=1),
-    )
+    means = jnp.nanmean(values[1:, :, 0], 1)
+    value = jnp.nanmean(means)
+    spread = jnp.nanstd(means, ddof=1)
+    deviations = normal_quantile((1 + level) / 2)
+    student = deviations + (deviations**3 + 3 * deviations) / (4 * _DRAWS)  # Student's quantile, to first order
 
-    task, (payoff, seen) = learner.task, jax.vmap(lambda row: earned(learner.task, row))(rounds)
-    matched = (x[0] == rounds.x).all(1) & seen & jnp.isfinite(values[0]).all(1) & (task.wiring.lags == 0)
+    task = learner.task
+    payoff, seen = jax.vmap(lambda row: earned(task, row))(rounds)
+    is_comparable = seen & jnp.isfinite(values[0]).all(1) & (task.wiring.lags == 0)
+    matched = is_comparable & (x[0] == rounds.x).all(1)
     # Under `removing` a round does not show what its choice earned, since that is against the round without it.
-    known = jnp.isfinite(chance) & seen & (not task.wiring.removing) & task.payoff.seeks_mean
-    weight = jnp.where(known & matched, 1 / chance, 0)
-    residual, total = jnp.where(weight > 0, payoff - values[0, :, 1], 0), jnp.maximum(weight.sum(), 1e-9)
-    correction, effective = (weight * residual).sum() / total, weight.sum() ** 2 / jnp.maximum((weight**2).sum(), 1e-9)
-    weighted = jnp.where(effective >= _LEAST_ROUNDS, jnp.nanmean(values[0, :, 0]) + correction, jnp.nan)
-    error = jnp.linalg.norm(weight * (residual - correction)) / total * effective / (effective - 1)
+    shows_earning = is_comparable & (not task.wiring.removing) & task.payoff.seeks_mean
+    found = reweigh(payoff - values[0, :, 1], jnp.where(shows_earning, chance, jnp.nan), matched)
+    weighted = jnp.nanmean(values[0, :, 0]) + found.correction
+    is_agent = not eqx.is_array(target)
+    # The correction follows one run of an agent, and another run would have gone otherwise.
+    error = jnp.hypot(found.error, spread) if is_agent else found.error
 
     on, off = ((rounds.x != 0) == side for side in (True, False))
     unseen = ((x[0] != 0).any(0) & ~on.any(0)) | ((x[0] == 0).any(0) & ~off.any(0))
     misfit = misfit.mean() > 0.5
+    needs_model = is_agent | (matched.sum() < LEAST_ROUNDS)
     return Estimate(
-        value,
-        value - reach,
-        value + reach,
-        weighted,
-        weighted - deviations * error,
-        weighted + deviations * error,
-        as_float(matched.sum()),
-        effective,
-        unseen,
-        misfit,
-        ~unseen.any() & jnp.isfinite(value + reach) & (~misfit | (matched.sum() >= _LEAST_ROUNDS)),
+        value=value,
+        low=value - student * spread,
+        high=value + student * spread,
+        weighted=weighted,
+        weighted_low=weighted - deviations * error,
+        weighted_high=weighted + deviations * error,
+        matched_rounds=as_float(matched.sum()),
+        effective_rounds=found.effective_rounds,
+        mean_weight=found.mean_weight,
+        overlap=found.overlap,
+        unseen=unseen,
+        misfit=misfit,
+        supported=~unseen.any() & found.overlap & jnp.isfinite(value + spread) & ~(misfit & needs_model),
     )
 
 

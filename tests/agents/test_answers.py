@@ -236,6 +236,13 @@ def test_estimates_from_a_log_cover_the_truth_and_say_where_it_cannot_tell():
     assert np.isnan(untried.weighted)
     logger = ssem.evaluate(*known, made["logger"], probability=made["chance"])
     assert logger.low < (1.4 + 1.4 + 1) / 3 < logger.high
+    # A log that could make the target's choice only in its first half, and said so.
+    is_target = (made["x"] == np.array([1, 1, 0, 0])).all(1)
+    late = np.arange(120) >= 60
+    rows = np.where(late & is_target, np.argmin(is_target), np.arange(120))
+    halved = jax.tree.map(lambda part: part[rows], made["rounds"])
+    lacking = ssem.evaluate(*known[:2], halved, [1, 1, 0, 0], probability=np.where(late, 1 / 2, 1 / 3))
+    assert (bool(lacking.overlap), bool(lacking.supported), bool(np.isnan(lacking.weighted))) == (False, False, True)
     with pytest.raises(ssem.InputError, match="probability of a choice"):
         ssem.evaluate(*known, [1, 0, 0, 1], probability=0)
 

@@ -10,12 +10,16 @@ from live_rounds import NODES, as_log, outcome, simple_agent
 from worlds import PLAIN
 
 from ssem_jax import InputError, Posterior
+from ssem_jax.agents.names import BUILT_IN
+from ssem_jax.agents.registry import AGENTS
 from ssem_jax.cli import main
 from ssem_jax.io.live_file import open_live_file
 from ssem_jax.io.logs import read_links, read_log
 from ssem_jax.live import LiveAgent
+from ssem_jax.live.building import task_of
 from ssem_jax.live.settings import Settings
 
+DECISIONS = Path(__file__).parents[1] / "logs" / "cases" / "decisions.csv"
 STORED = Path(__file__).parents[1] / "stored"
 
 
@@ -93,9 +97,31 @@ def test_a_round_without_z_needs_its_selection_and_an_agent_that_can_learn_from_
 
 def test_links_may_have_probabilities(tmp_path):
     (tmp_path / "links.csv").write_text("from;to;probability\na;b;0,3\nb;c;1\nc;a;0\na;c;\n")
-    expert = Settings.given(NODES, 1, links=[*read_links(tmp_path / "links.csv"), ("c", "b", 0.75)]).task().expert
+    expert = task_of(Settings.given(NODES, 1, links=[*read_links(tmp_path / "links.csv"), ("c", "b", 0.75)])).expert
     assert expert.probability[1].tolist() == pytest.approx([0.3, 0, 0.75])
     assert (expert.required[2].tolist(), expert.forbidden[0].tolist()) == ([True, True, False], [False, False, True])
     (tmp_path / "links.csv").write_text("from,to,probability\na,b,30\n")
     with pytest.raises(InputError, match="is not a probability"):
         read_links(tmp_path / "links.csv")
+
+
+def test_a_log_of_decisions_brings_its_propensities(tmp_path):
+    log = read_log(DECISIONS).take(range(3))
+    live = LiveAgent.create(tmp_path / "state", choose=1, agent="cucb:scale=0", log=log.take([0]))
+    live.observe_log(log)
+    assert [*stored(live.path).values()] == [0.3, 0.3, 0.6]
+    (tmp_path / "shared.csv").write_text("actions,reward\nred|blue,1\n")
+    with pytest.raises(InputError, match="one reward for several actions"):
+        live.observe_log(read_log(tmp_path / "shared.csv"))
+
+
+@pytest.mark.slow
+def test_evaluate_takes_a_log_of_decisions(capsys):
+    assert main(["evaluate", str(DECISIONS), "--nodes", "blue", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["weighted"], found["weighted_high"]) == pytest.approx((3.01, 3.17), abs=0.005)
+    assert found["supported"] and found["low"] < 3 < found["high"]
+
+
+def test_the_names_of_agents_are_known_without_the_engine():
+    assert set(BUILT_IN) == AGENTS.keys()

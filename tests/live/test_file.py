@@ -4,7 +4,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
@@ -52,7 +52,7 @@ def test_a_corrupt_file_is_named_and_left_alone(simple):
 def test_no_flipped_bit_changes_what_is_read_unnoticed(simple):
     def content():
         with open_live_file(simple.path) as file:
-            states = {count: archive._digest("", state) for count, state in file.states().items()}
+            states = {count: archive.digest("", state) for count, state in file.states().items()}
             return file.header, file.rounds(0, 3).cells.tobytes(), [file.position(id_) for id_ in "012"], states
 
     good, expected, refused = simple.path.read_bytes(), content(), 0
@@ -134,6 +134,52 @@ def test_a_kill_in_mid_write_and_two_writers_lose_nothing(simple):
     assert [writer.wait(timeout=120) for writer in writers] == [0, 0]
     assert simple.status()["rounds"] == 33
     assert sorted(path.name for path in simple.path.parent.iterdir()) == ["state", "state.lock"]
+
+
+def test_a_journal_never_rolls_back_a_file_that_was_put_in_the_old_ones_place(simple, tmp_path):
+    earlier = simple.path.read_bytes()
+    simple.observe(3, **outcome(3, ["a"]))
+    before_kill = simple.path.read_bytes()
+    simple.observe(4, **outcome(4, ["a"]))
+    later = simple.path.read_bytes()
+    simple.path.write_bytes(before_kill)
+    assert python(KILLED_IN_MID_WRITE, simple.path).wait(timeout=120) == -signal.SIGKILL
+    journal = Path(f"{simple.path}-journal")
+    left = journal.read_bytes()
+    for content in (earlier, later, VERSION_1.read_bytes(), VERSION_1.with_name("live-3.ssem").read_bytes()):
+        simple.path.write_bytes(content)
+        journal.write_bytes(left)
+        with open_live_file(simple.path):
+            pass
+        assert (simple.path.read_bytes() == content, journal.exists()) == (True, False)
+
+
+def test_no_part_of_a_change_passes_for_a_whole_file(simple):
+    """A correction keeps the number of rounds, so pages of the old file and of the new one can fit together."""
+
+    def is_whole(content):
+        simple.path.write_bytes(content)
+        with closing(live_file._connect(simple.path, "immutable=1")) as database:
+            return live_file.LiveFile(simple.path, database, in_memory=False)._is_whole()
+
+    old = simple.path.read_bytes()
+    simple.correct(read_log(as_log({1: outcome(9, ["b"])})))
+    new = simple.path.read_bytes()
+    assert is_whole(old) and is_whole(new)
+    pages = [slice(at, at + 4096) for at in range(4096, len(old), 4096)]
+    mixed = {old[: page.start] + new[page] + old[page.stop :] for page in pages} - {old}
+    assert len(mixed) >= 3
+    assert not any(map(is_whole, mixed))
+
+
+def test_a_windows_share_has_an_address_that_sqlite_takes(simple):
+    assert live_file._address(PureWindowsPath(r"C:\a b\state")) == "file:///C:/a%20b/state"
+    # Two slashes lead a share's path, and Linux takes them for one.
+    share = PureWindowsPath(f"/{simple.path}")
+    with pytest.raises(sqlite3.OperationalError, match="authority"):
+        sqlite3.connect(share.as_uri(), uri=True)
+    with closing(sqlite3.connect(live_file._address(share), uri=True)) as database:
+        assert database.execute("SELECT count(*) FROM rounds").fetchone() == (3,)
 
 
 def version_1(path, nodes, rounds):

@@ -8,7 +8,7 @@ import pytest
 from live_rounds import NODES, as_log, assert_same_state, in_turn, outcome, simple_agent
 
 from ssem_jax.cli import main
-from ssem_jax.io import live_file
+from ssem_jax.io import cache
 from ssem_jax.io.live_file import stored_suggestion
 from ssem_jax.io.logs import read_log
 from ssem_jax.live import LiveAgent
@@ -62,8 +62,8 @@ def test_a_stored_suggestion_is_the_agents_own_and_outlives_no_change(simple, tm
     assert main(["observe", str(simple.path), str(tmp_path / "log.csv")]) == 0
     assert stored_suggestion(simple.path) == simple.suggest() == ["b"]
 
-    shutil.copytree(Path(live_file.__file__).parents[1], tmp_path / "copy")
-    monkeypatch.setattr(live_file, "__file__", str(tmp_path / "copy" / "io" / "live_file.py"))
+    shutil.copytree(Path(cache.__file__).parents[1], tmp_path / "copy")
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "copy" / "io" / "cache.py"))
     assert stored_suggestion(simple.path) == ["b"]
     with monkeypatch.context() as patch:
         patch.setenv("JAX_DEFAULT_PRNG_IMPL", "rbg")

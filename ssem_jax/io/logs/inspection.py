@@ -16,6 +16,7 @@ _KINDS = {
     "wide": "wide: a row for each round, and columns for each node",
     "stops": "stops: a row for each stop of a trip",
     "spans": "spans: a row for each span of a trace",
+    "decisions": "decisions: a row for each decision, with its actions and its reward",
 }
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _MOST_COLUMNS, _MOST_NODES, _WIDTH = 60, 50, 100

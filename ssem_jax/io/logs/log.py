@@ -40,6 +40,8 @@ class Log:
     utc_offset: Float[np.ndarray, " rounds"] | None = field(default=None, repr=False)  # of that clock, in seconds
     labels: dict[str, Labels] = field(default_factory=dict, repr=False)
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    probability: Float[np.ndarray, " rounds"] | None = field(default=None, repr=False)  # of each round's decision
+    payoff: Float[np.ndarray, " rounds"] | None = field(default=None, repr=False)  # in place of y, of several actions
 
     def at(self, nodes: Sequence[str]) -> "Log":
         """With these nodes, in this order. One that it lacks is never recorded, and one left out loses the visits."""
@@ -69,7 +71,8 @@ class Log:
     def take(self, rounds: Int[np.ndarray, " picked"]) -> "Log":
         """With these rounds, by their places. The nodes, links and notes stay those of the whole log."""
         rounds = np.arange(len(self.rounds))[np.asarray(rounds) if len(rounds) else slice(0)]
-        arrays = {name: getattr(self, name) for name in ("y", "z", "selected", "hour", "time", "utc_offset")}
+        of_rounds = ("y", "z", "selected", "hour", "time", "utc_offset", "probability", "payoff")
+        arrays = {name: getattr(self, name) for name in of_rounds}
         visits = None if self.visits is None else self.visits.take(rounds)
         traffic = self.traffic
         if visits is not None and self.root is not None:
@@ -90,6 +93,8 @@ class Log:
         """The table that `ssem.fit` takes. `x` is `selected`, so the task's `wiring` should not be `removing`."""
         from ssem_jax.model.feedback import Feedback  # reading a log needs no JAX
 
+        if self.payoff is not None:
+            return Feedback(self.selected, payoff=self.payoff, arrived=np.isfinite(self.payoff))
         if self.z is None:
             return Feedback(self.selected, y=self.y, seen=np.isfinite(self.y))
         return Feedback(self.selected, self.z, self.y, seen=np.isfinite(self.y), seen_z=np.isfinite(self.z))

@@ -34,7 +34,7 @@ class Options:
     has_flags: bool = True
 
     def __post_init__(self) -> None:
-        _check_choice("--layout", self.layout, ("long", "wide", "stops", "spans"))
+        _check_choice("--layout", self.layout, ("long", "wide", "stops", "spans", "decisions"))
         _check_choice("--date-order", self.date_order, ("dmy", "mdy", "ymd"))
         _check_choice("--decimal", self.decimal, (".", ","))
         _check_choice("--clock", self.clock, ("hhmm", "hhmmss", "minutes", "seconds"))

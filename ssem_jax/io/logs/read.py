@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ssem_jax.errors import InputError
+from ssem_jax.io.logs.decisions.layout import DECISION_ROLES, decision_layout
+from ssem_jax.io.logs.decisions.read import read_decisions
 from ssem_jax.io.logs.layouts.choose import find_layout, span_layout
 from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.layouts.roles import LOG_ROLES, SPAN_IDS, SPAN_ROLES, Vocabulary, name_key
@@ -16,6 +18,12 @@ from ssem_jax.io.logs.spans.read import read_spans
 from ssem_jax.io.logs.stops.read import read_stops
 from ssem_jax.io.logs.tables.table import open_tables
 from ssem_jax.names import as_names, by_name
+
+_READERS = (
+    ("stops", "a stop log", read_stops),
+    ("spans", "a log of spans", read_spans),
+    ("decisions", "a log of decisions", read_decisions),
+)
 
 
 def read_log(
@@ -45,7 +53,7 @@ def read_log(
         round: "trip" (in a plain log, its own rounds), or a duration such as "30m", "1h" or "1d".
         columns: The column for a role, such as {"node": "Station"}, where its name is not a usual one; or "none".
         nodes: The nodes to keep. A wide table's column of text becomes one if it is named here.
-        layout: "long", "wide", "stops" or "spans", where the header misleads.
+        layout: "long", "wide", "stops", "spans" or "decisions", where the header misleads.
         timing_points: Keep the places that a train only passes. They have y and no z.
         public_times_only: Ignore working times, and read a call with no planned arrival as an origin.
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
@@ -93,15 +101,20 @@ def read_log(
 
 
 def open_layouts(sources: Any, options: Options, findings: Findings) -> list[Layout]:
-    either = Vocabulary(LOG_ROLES | SPAN_ROLES, options.columns)
-    usual, of_spans = (either.narrowed(roles) for roles in (LOG_ROLES, SPAN_ROLES))
+    either = Vocabulary(DECISION_ROLES | LOG_ROLES | SPAN_ROLES, options.columns)
+    usual, of_spans, of_decisions = (either.narrowed(roles) for roles in (LOG_ROLES, SPAN_ROLES, DECISION_ROLES))
     tables = open_tables(sources, options, lambda name: usual.is_known(name) or name_key(name) in SPAN_IDS)
-    return [span_layout(table, of_spans, options) or find_layout(table, usual, options, findings) for table in tables]
+    return [
+        decision_layout(table, of_decisions, options)
+        or span_layout(table, of_spans, options)
+        or find_layout(table, usual, options, findings)
+        for table in tables
+    ]
 
 
 def read_layouts(layouts: Sequence[Layout], options: Options, findings: Findings) -> Log:
     source = layouts[0].table.name + (f" and {len(layouts) - 1} more" if len(layouts) > 1 else "")
-    for kind, what, read in (("stops", "a stop log", read_stops), ("spans", "a log of spans", read_spans)):
+    for kind, what, read in _READERS:
         if alike := [layout.table.name for layout in layouts if layout.kind == kind]:
             if others := [layout.table.name for layout in layouts if layout.kind != kind]:
                 raise InputError(f"{alike[0]} is {what}, but {others[0]} is not; read them apart")

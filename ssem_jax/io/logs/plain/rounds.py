@@ -53,6 +53,12 @@ def identify_rounds(
     return moments, grouped, rounds if has_clock else rounds.with_columns(hour=None)
 
 
+def id_in_a_log(text: str) -> str:
+    """The id of a round whose cell holds this text."""
+    labels = Cells(pl.Series([text]), lambda _: "the round")
+    return identify_rounds(labels, Options(), Findings(), called_time=False)[2]["id"].item()
+
+
 def _as_numbers(text: pl.Series) -> pl.Series:
     digits = text.str.replace(",", ".", literal=True)
     if text.str.contains(r"^(\d+|[1-9]\d{0,2}([., ]\d{3})+)$").all():

@@ -1,0 +1,1 @@
+"""Logs of decisions: a row for each, with its action, its reward and its propensity."""

@@ -1,0 +1,83 @@
+"""A live agent's programs, exported to the cache, so that a later command neither imports the engine nor traces it.
+
+JAX's own cache holds what they compile to.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssem_jax.io.archive import Arrays, digest
+from ssem_jax.io.cache import Cache
+from ssem_jax.live.programs import Programs
+
+Loaded = dict[str, Callable[..., Any]]
+
+# All that `status` runs. With their answers kept too, it needs no JAX until something changes.
+_ASKED_AGAIN = ("fresh", "recommend")
+
+
+@dataclass(frozen=True)
+class KeptPrograms(Programs):
+    cache: Cache
+    loaded: Loaded
+
+    def run(self, name: str, *arguments: Any) -> Any:
+        if name not in _ASKED_AGAIN:
+            return self._run(name, arguments)
+        contents = [digest("", each if isinstance(each, dict) else {"": each}) for each in arguments]
+        key = repr(["answer", name, self.settings, contents])
+        answer = self.cache.read(key)
+        if answer is None:
+            answer = self._run(name, arguments)
+            self.cache.write(key, answer)
+        return answer
+
+    def _run(self, name: str, arguments: tuple[Any, ...]) -> Any:
+        import jax
+
+        arguments = (np.uint32(self.settings.seed), *arguments)
+        kinds = jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype) if _is_array(leaf) else leaf, arguments)
+        key = repr(["program", name, replace(self.settings, seed=0), jax.default_backend(), kinds])
+        if key not in self.loaded:
+            entry = self.cache.read(key)
+            if entry is None:
+                entry = self._exported(name, arguments)
+                self.cache.write(key, entry)
+            self.loaded[key] = _loaded(entry)
+        return jax.device_get(self.loaded[key](*filter(_is_array, jax.tree.leaves(arguments))))
+
+    def _exported(self, name: str, arguments: tuple[Any, ...]) -> Arrays:
+        """The program, and the agent's own arrays by their places. They stay arguments, as in `Programs.run`."""
+        import equinox as eqx
+        import jax
+
+        from ssem_jax.live import engine
+
+        arrays, rest = eqx.partition((self.agent, arguments), eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def program(*leaves: Any) -> Any:
+            agent, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+            return getattr(engine, name)(agent, *arguments)
+
+        exported = jax.export.export(jax.jit(program))(*leaves)
+        of_agent = {str(place): np.asarray(leaf) for place, leaf in enumerate(jax.tree.leaves(arrays[0]))}
+        return of_agent | {"program": np.frombuffer(exported.serialize(), np.uint8)}
+
+
+def _loaded(entry: Arrays) -> Callable[..., Any]:
+    import jax
+
+    from ssem_jax.control import compiler
+
+    exported = jax.export.deserialize(bytearray(entry["program"]))
+    program = jax.jit(exported.call, compiler_options=dict(compiler.options()))
+    of_agent = [entry[str(place)] for place in range(len(entry) - 1)]
+    return lambda *arrays: program(*of_agent, *arrays)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic)
