@@ -1,4 +1,4 @@
-"""The default agent: its regret off the beaten track, its search and its intervals."""
+"""The default agent: its regret off the beaten track, and its search."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from scipy.stats import binomtest
 
 import ssem_jax as ssem
 from benchmarks import problems
-from benchmarks.common import TUNING, compile_sooner, in_parallel, instances, percent, play, presets
+from benchmarks.common import TUNING, compile_sooner, in_parallel, instances, percent, play
 from benchmarks.page import Page
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.search.automatic import automatic_search
@@ -19,23 +19,6 @@ from ssem_jax.search.automatic import automatic_search
 def share(hits: np.ndarray) -> str:
     low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci()
     return f"{hits.mean():.1%} ({low:.1%} to {high:.1%})"
-
-
-def _sine(first: int, count: int) -> ssem.Trace:
-    return play("default", presets("sine", count, first), seed=first).trace
-
-
-def on_sine(page: Page, runs: int) -> None:
-    halves = in_parallel(_sine, [(0, runs // 2), (runs // 2, runs // 2)])
-    trace = jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
-    page.add(f"## `sine`\n\n{runs} instances, 1,000 rounds. Means with 95% intervals.")
-    page.table(
-        ["Relative regret", "Mean", "Median"],
-        [
-            [name, percent(values), f"{np.median(values):.3%}"]
-            for name, values in [("All rounds", trace.relative_regret), ("Last tenth", trace.last_tenth)]
-        ],
-    )
 
 
 def _against_rivals(name: str, runs: int) -> list[object]:
@@ -50,7 +33,7 @@ def _against_rivals(name: str, runs: int) -> list[object]:
 def off_the_track(page: Page, runs: int) -> None:
     rows = in_parallel(_against_rivals, [(name, runs) for name in problems.HARD])
     page.add(
-        f"## Other problems\n\nRelative regret over 1,000 rounds on {runs} instances of each problem in "
+        f"## Problems unlike the paper's\n\nRelative regret over 1,000 rounds on {runs} instances of each problem in "
         "`benchmarks/problems.py`. The rivals are tuned for each on half as many other instances."
     )
     page.table(["Problem", "`default`", "`linear-ts`", "`cucb`", "Ratio to the better"], rows)
@@ -77,7 +60,6 @@ def search(page: Page, runs: int) -> None:
 def main() -> None:
     compile_sooner()
     page = Page("default_agent", "The default agent")
-    on_sine(page, 4 if page.quick else 200)
     off_the_track(page, 2 if page.quick else 30)
     search(page, 10 if page.quick else 300)
     page.write()

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
+UNPUBLISHED = Path(__file__).parents[1] / "out" / "results"  # for a page that the manual does not have
 
 
 class Page:
@@ -48,4 +49,7 @@ class Page:
 
     def write(self, name: str | None = None) -> None:
         if not self.quick:
-            (RESULTS / f"{name or self.name}.md").write_text("\n\n".join(self.blocks) + "\n")
+            published = RESULTS / f"{name or self.name}.md"
+            file = published if published.exists() else UNPUBLISHED / published.name
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text("\n\n".join(self.blocks) + "\n")

@@ -1,6 +1,7 @@
 """The paper's synthetic experiments: every agent on every preset, as printed and tuned."""
 
 import time
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ RACED = [agent for agent in GRIDS if agent != "gp-ucb"]  # which is in `benchmar
 PRINTED = ("jo", "ssem-ucb", "norm", "sem-ucb", "sgb", "mets", "igp-ucb")
 PAPERS_RUNS = {"quadratic-tanh": 3, "arcsine": 3}
 RUNS, TUNING_RUNS, DEAR_TUNING_RUNS = 30, 20, 6
+HEADLINE_RUNS = 200  # of the default agent on `sine`, where a few bad runs make much of the mean
 
 
 def acceptance(name: str, attempts: int) -> float:
@@ -46,7 +48,10 @@ def race(agent: str, quick: bool) -> dict[tuple[str, str], ssem.Trace]:
             spec = told_the_ranges(name)
             traces[name, spec] = play(spec, presets(name, runs)[: papers_runs(name)], rounds).trace
             continue
-        tuned = play(agent, presets(name, runs), rounds, spare=presets(name, tuning, TUNING))
+        if (agent, name) == ("default", "sine") and not quick:
+            runs = HEADLINE_RUNS
+        spare = presets(name, tuning, TUNING) if len(GRIDS[agent]) > 1 else ()
+        tuned = play(agent, presets(name, runs), rounds, spare=spare)
         spec = spec_of(agent, tuned)
         traces[name, spec] = tuned.trace
         if agent in PRINTED:
@@ -57,20 +62,14 @@ def race(agent: str, quick: bool) -> dict[tuple[str, str], ssem.Trace]:
     return traces
 
 
-def report(page: Page, name: str, played: dict[str, ssem.Trace]) -> list[str]:
+def report(name: str, played: dict[str, ssem.Trace]) -> list[str]:
     printed = {spec: trace for spec, trace in played.items() if spec.endswith(":paper") or spec.startswith("mets-sem")}
     tuned = {spec: played[spec] for spec in sorted(played.keys() - printed, key=lambda spec: (spec != "default", spec))}
     for kind, traces in [("tuned", tuned), ("printed", printed)]:
-        regret_figure({spec: trace.regret for spec, trace in traces.items()}).savefig(FIGURES / f"{name}-{kind}.png")
-    page.add(f"## `{name}`")
-    page.table(
-        ["Agent", "Instances", "Relative regret", "Last tenth"],
-        [
-            [f"`{spec}`", len(trace.regret), percent(trace.relative_regret), percent(trace.last_tenth)]
-            for spec, trace in sorted(played.items(), key=lambda item: item[1].relative_regret.mean())
-        ],
-    )
-    totals = {spec: trace.regret.sum(1) for spec, trace in tuned.items()}
+        regret_figure({spec: trace.regret[:RUNS] for spec, trace in traces.items()}).savefig(
+            FIGURES / f"{name}-{kind}.png"
+        )
+    totals = {spec: trace.regret[:RUNS].sum(1) for spec, trace in tuned.items()}
     rival = min(totals.keys() - {"default"}, key=lambda spec: totals[spec].mean())
     runs = len(totals[rival])
     resamples = np.random.default_rng(0).integers(runs, size=(2000, runs))
@@ -79,21 +78,44 @@ def report(page: Page, name: str, played: dict[str, ssem.Trace]) -> list[str]:
     return [f"`{name}`", f"`{rival}`", f"{ratio:.2f}", f"{low:.2f} to {high:.2f}"]
 
 
+def tabulate(page: Page, traces: dict[tuple[str, str], ssem.Trace]) -> None:
+    """A row for each agent, tuned or as printed, and a column for each preset."""
+    rows: dict[str, dict[str, tuple[str, ssem.Trace]]] = {}
+    for (name, spec), trace in traces.items():
+        agent = spec if spec.endswith(":paper") else spec.partition(":")[0]
+        rows.setdefault(agent, {})[name] = spec, trace
+
+    def table(title: str, agents: Iterable[str], cell: Callable[[str, ssem.Trace], str]) -> None:
+        page.add(f"## {title}")
+        lines = [
+            [f"`{agent}`", *(cell(*rows[agent][on]) if on in rows[agent] else "" for on in PRESETS)] for agent in agents
+        ]
+        page.table(["Agent", *(f"`{name}`" for name in PRESETS)], lines)
+
+    agents = sorted(rows, key=lambda agent: (agent != "default", agent))
+    table("Relative regret", agents, lambda _, trace: percent(trace.relative_regret))
+    table("In the last tenth of the rounds", agents, lambda _, trace: f"{trace.last_tenth.mean():.2%}")
+    tuned = [agent for agent in agents if len(GRIDS.get(agent, ())) > 1]
+    table("The settings that were chosen", tuned, lambda spec, _: spec.partition(":")[2])
+
+
 def main() -> None:
-    page, began = Page("reproduce", "The paper's experiments"), time.perf_counter()
+    page = Page("reproduce", "The paper's experiments")
     FIGURES.mkdir(parents=True, exist_ok=True)
     page.add(
-        "1,000 rounds, with 95% intervals over the instances. Each rival's settings are the best of four on "
-        f"{TUNING_RUNS} other instances of the same preset ({DEAR_TUNING_RUNS} for Norm, and on `arcsine` for those "
-        "with a printed version); the default agent has one setting for all. "
-        "Printed versions, and `mets-sem`, run on as many "
-        "instances as the paper used. The figures go to `out/reproduce/`."
+        f"Runs of 1,000 rounds on {RUNS} instances of each preset, with 95% intervals. The default agent has "
+        f"{HEADLINE_RUNS} instances of `sine`. The printed versions (`:paper`) and `mets-sem` have as many as "
+        "the paper used: 10 of `sine` and its variants, and 3 of the others.\n\n"
+        f"Each rival's settings are the best of four on {TUNING_RUNS} other instances of the same preset "
+        f"({DEAR_TUNING_RUNS} for Norm, and on `arcsine` for those with a printed version). The default agent has one "
+        "setting for all. The figures go to `out/reproduce/`."
     )
     traces = [item for each in in_parallel(race, [(agent, page.quick) for agent in RACED]) for item in each.items()]
-    margins = [report(page, name, {spec: trace for (on, spec), trace in traces if on == name}) for name in PRESETS]
+    tabulate(page, dict(traces))
+    margins = [report(name, {spec: trace for (on, spec), trace in traces if on == name}) for name in PRESETS]
     page.add(
-        "## The default agent against its best rival\n\nThe ratio of cumulative regrets, among the tuned. "
-        "That leaves out `mets-sem`, which shares its sampler, is told the ranges, and is about level with it."
+        "## The default agent against its best rival\n\nThe ratio of cumulative regrets on the same instances, among "
+        "the tuned agents. That leaves out `mets-sem`, which shares the default agent's learner and is told the ranges."
     )
     page.table(["Preset", "Best rival", "Ratio", "95% interval"], margins)
     attempts = 20 if page.quick else 1000
@@ -102,7 +124,6 @@ def main() -> None:
         ["Preset", "About the means", "About zero"],
         [[f"`{name}`", *(f"{acceptance(name + end, attempts):.1%}" for end in ("", "-zero"))] for name in PAPERS],
     )
-    page.add(f"This run took {(time.perf_counter() - began) / 60:.0f} minutes.")
     page.write()
 
 

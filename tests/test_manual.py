@@ -11,9 +11,11 @@ from processes import as_user
 
 import ssem_jax as ssem
 from ssem_jax import analysis
+from ssem_jax.agents.registry import AGENTS
 from ssem_jax.io import logs, problem_file, results, states
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 RACE, LOOP = ROOT / "examples/race_on_a_log.py", ROOT / "examples/jitted_loop.py"
 LONDON = ROOT.parent / "shared/data/london-norwich/2019-07.csv.gz"
 
@@ -38,19 +40,46 @@ def test_the_problem_file_in_the_manual_loads(tmp_path):
     assert problem_file.load_problem(tmp_path / "p.json", oracle=False).task.payoff.weights.tolist() == [1, 2]
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"(?s)```.*?```", "", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).strip().lower().replace(" ", "-") for heading in headings}
+
+
+def broken_links(text, folder, own=None):
+    for file, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", text):
+        target = folder / file if file else own
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield f"{file}#{anchor}"
+
+
 def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^):#]+)[#)]", page.read_text())]
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+    assert [*broken_links("[a](live.md#rounds), [b](live.md#no), [c](no.md)", DOCS)] == ["live.md#no", "no.md#"]
+    pages = [*PAGES, ROOT / "CHANGELOG.md", *DOCS.glob("results/*.md")]
+    assert [(page.name, link) for page in pages for link in broken_links(page.read_text(), page.parent, page)] == []
+    source = "".join(file.read_text() for file in (ROOT / "ssem_jax").rglob("*.py"))
+    assert [*broken_links(" ".join(re.findall(r"\]\([\w/-]+\.md[^)]*\)", source)), DOCS)] == []
 
 
-def test_each_public_function_says_what_it_returns_and_cites_its_method():
+def test_no_table_cell_holds_a_paragraph():
+    rows = [line for page in PAGES for line in page.read_text().splitlines() if line.startswith("|")]
+    assert [cell for row in rows for cell in row.split(" | ") if len(cell.split()) > 32] == []
+
+
+def cites_a_work(text):
+    return bool(re.search(r"References:[^`]*?[A-Z]\w+,? \(?(19|20)\d\d\)", " ".join(text.split())))
+
+
+def test_each_public_function_says_what_it_returns_and_each_published_method_is_cited():
     modules = [ssem, analysis, logs, problem_file]
     public = [getattr(module, name) for module in modules for name in module.__all__]
     public += [getattr(ssem.signals, name) for name in ("normal", "uniform", "arcsine", "discrete", "join")]
     public += [states.save_state, states.load_state, results.save_traces, results.load_traces]
+    published = {*AGENTS.values(), ssem.evaluate, ssem.identify, ssem.splines, analysis.analyze} - {ssem.uniform}
+    assert not cites_a_work("References: [Playing](python.md#playing).")
     for function in filter(inspect.isfunction, public):
-        assert "References:" in function.__doc__, function.__name__
-        assert ("Returns:" in function.__doc__) == (function.__annotations__["return"] is not None), function.__name__
+        text = function.__doc__
+        assert cites_a_work(text) == ("References:" in text or function in published), function.__name__
+        assert ("Returns:" in text) == (function.__annotations__["return"] is not None), function.__name__
 
 
 EXAMPLES = {

@@ -15,7 +15,7 @@ from benchmarks.page import Page
 
 SPECS, SEEDS = ("cucb", "default", "jo"), (1, 64, 1024, 16384)
 SECONDS, SHARE = 450, 0.5  # in all, and the share of what is left that one batch may take
-FORMATS = (",.0f", ".1f", ".2f", ".2%")
+FORMATS = (",.0f", ".1f", ".2f")
 TOLERANCE, SELECTED_TOLERANCE = 1e-3, 3e-2
 
 
@@ -92,10 +92,10 @@ def throughput(page: Page, jobs: Jobs, on_cpu: bool) -> bool:
         "or on a CPU that of the whole process."
     )
     table = [
-        [f"`{spec}`", f"{seeds:,}", *([each, "", "", ""] if isinstance(each, str) else map(format, each, FORMATS))]
+        [f"`{spec}`", f"{seeds:,}", *([each, "", ""] if isinstance(each, str) else map(format, each, FORMATS))]
         for (spec, seeds), each in sorted(found.items())
     ]
-    page.table(["Agent", "Seeds", "Seed-rounds per second", "Compile (s)", "Peak memory (GB)", "Regret"], table)
+    page.table(["Agent", "Seeds", "Seed-rounds per second", "Compile (s)", "Peak memory (GB)"], table)
     return "failed" not in found.values()
 
 

@@ -1,4 +1,4 @@
-"""A batch of seeds, regret and gradients, beside an earlier commit."""
+"""A batch of seeds, and gradients. `--commit` prints an earlier one's speed and regret beside the batch's."""
 
 import json
 import os
@@ -51,26 +51,29 @@ def measure(trees: list[Path], spec: str, rounds: int, instances: bool) -> list[
     return batches
 
 
-def batches(page: Page, earlier: Path, commit: str, rounds: int) -> None:
+def batches(page: Page, trees: list[Path], rounds: int) -> None:
+    """The last of the `trees` is this one."""
     cases = [("jo", False)] if page.quick else [*((spec, False) for spec in AGENTS), ("jo", True)]
     speeds, sizes = [], []
     for spec, instances in cases:
-        both = before, now = measure([earlier, ROOT], spec, rounds, instances)
+        *earlier, now = measure(trees, spec, rounds, instances)
         name = f"`{spec}`, on {LANES} instances" if instances else f"`{spec}`"
-        old, new = (LANES * rounds / np.median(batch.seconds) for batch in both)
-        change = np.subtract(now.regret, before.regret)
-        speeds.append([name, f"{new:,.0f}", f"{new / old:.2f}", percent(np.array(now.regret)), percent(change)])
+        seconds = np.median(now.seconds)
+        speeds.append([name, f"{LANES * rounds / seconds:,.0f}"])
+        for before in earlier:
+            change = np.subtract(now.regret, before.regret)
+            speeds[-1] += [f"{np.median(before.seconds) / seconds:.2f}", percent(change)]
         print(*speeds[-1], file=sys.stderr, flush=True)
         if not instances:
             program, kilobytes = now.program, f"{now.state_bytes / 1e3:,.1f}"
             sizes.append([name, program.kernels, program.loops, len(program.decisions), kilobytes])
     page.add(
-        f"## Speed and regret\n\n`jit(vmap(simulate))` over {LANES} seeds, for {rounds:,} rounds on one instance of "
+        f"## Speed\n\n`jit(vmap(simulate))` over {LANES} seeds, for {rounds:,} rounds on one instance of "
         f"`sine`, without compilation. A time is the median of the runs that fit in {SECONDS} seconds, at most "
-        f"{MOST_RUNS}, which alternate with those of `{commit}`. Both meet the same draws. Intervals are 95%. "
-        "In a batch over instances, every lane pays for the densest graph."
+        f"{MOST_RUNS}. In a batch over instances, every lane pays for the densest graph."
     )
-    page.table(["Agent", "Rounds per second", f"Times that of `{commit}`", "Regret", "Change in regret"], speeds)
+    beside = ["Times the earlier speed", "Change in regret"] * (len(trees) - 1)
+    page.table(["Agent", "Rounds per second", *beside], speeds)
     page.add(
         "## Programs\n\nThe fusions and loops of the optimised program; the loops and branches of an ordinary round "
         "that an accelerator would leave to the host; and the state of one seed."
@@ -92,12 +95,13 @@ def gradients(page: Page) -> None:
 
 
 def main() -> None:
-    page = Page(
-        "lockstep", "Batches and gradients", arguments=lambda parser: parser.add_argument("--commit", default="02cf8af")
-    )
-    commit, rounds = page.arguments.commit, 50 if page.quick else 1000
-    with earlier_tree(commit) as earlier:
-        batches(page, earlier, commit, rounds)
+    page = Page("lockstep", "Batches and gradients", arguments=lambda parser: parser.add_argument("--commit"))
+    rounds = 50 if page.quick else 1000
+    if page.arguments.commit:
+        with earlier_tree(page.arguments.commit) as earlier:
+            batches(page, [earlier, ROOT], rounds)
+        return
+    batches(page, [ROOT], rounds)
     gradients(page)
     page.write()
 

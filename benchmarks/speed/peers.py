@@ -34,7 +34,8 @@ def race(problem: ssem.Problem, quick: bool) -> Iterator[Line]:
         ("linear-ts", 1000, ["MABWiser LinTS"]),
     ]:
         rate, compiling, regret = swept(spec, problem, rounds, seeds)
-        yield Line(f"`{spec}`, {seeds:,} seed{'s' * (seeds > 1)}", f"{rate:,.0f} rounds/s", compiling, regret)
+        shown = None if spec.startswith("default") else regret  # `benchmarks.reproduce` has it, on many instances
+        yield Line(f"`{spec}`, {seeds:,} seed{'s' * (seeds > 1)}", f"{rate:,.0f} rounds/s", compiling, shown)
         for rival in rivals:
             their_rate, regret = theirs[rival]
             yield Line(f"... against {rival}, at {their_rate:,.0f}", f"{rate / their_rate:,.1f}x", regret=regret)

@@ -66,15 +66,14 @@ class Release:
 
 def first_results(release: Release) -> Iterator[Row]:
     for spec in ("jo", "default"):
-        seconds, (preset, regret) = release.program("first_result", spec)
-        yield f"Import, draw `sine`, and play 1,000 rounds of `{spec}`", seconds, f"{regret:.2%} regret"
+        seconds, (preset, _) = release.program("first_result", spec)
+        yield f"Import, draw `sine`, and play 1,000 rounds of `{spec}`", seconds, ""
     yield "... of which `preset`", preset, ""
 
 
 def demo(release: Release) -> Iterator[Row]:
     arguments = re.findall(r"/ssem (simulate .*)", (ROOT / "Makefile").read_text())[0].split()
-    seconds, printed = release.command(*arguments)
-    yield "`make demo`, once installed", seconds, "{} regret".format(re.findall(r"regret +(\S+)", printed)[0])
+    yield "`make demo`, once installed", release.command(*arguments)[0], ""
     yield "`ssem --help`", release.command("--help")[0], ""
 
 
@@ -92,15 +91,18 @@ def analyses(release: Release) -> Iterator[Row]:
 
 
 def live(release: Release) -> Iterator[Row]:
-    log = World.random(0, kinds=("linear", "tanh")).log(302, selected=0.6)
-    for name, rounds in {"past": range(300), "first": [300], "later": [301]}.items():
+    log = World.random(0, kinds=("linear", "tanh")).log(303, selected=0.6)
+    for name, rounds in {"past": range(300), "first": [300], "later": [301], "last": [302]}.items():
         log.filter(log["round"].is_in(list(rounds))).write_csv(release.folder / f"{name}.csv")
     release.command("init", "agent", "--choose", 6, "--log", "past.csv")
-    for command in ("suggest", "suggest --round 1", "observe", "status"):
+    for command in ("suggest", "suggest --round 1", "status", "observe"):
         for call in ("first", "later"):
             (name, *flags), files = command.split(), [f"{call}.csv"] * (command == "observe")
             seconds = release.command(name, "agent", *flags, *files, cached=call == "later")[0]
             yield f"`ssem {command}`, {call}", seconds, ""
+    release.command("status", "agent", cached=True)
+    release.command("observe", "agent", "last.csv", cached=True)
+    yield "`ssem status`, later, after a new round", release.command("status", "agent", cached=True)[0], ""
 
 
 def loops(release: Release) -> Iterator[Row]:
@@ -137,7 +139,7 @@ def main() -> None:
     page.add(
         f"The frozen NumPy version of JO, which compiles nothing, takes {keeping:.1f} s for 1,000 rounds if it keeps "
         f"its derivatives between refits, as ours does, and {as_paper:.0f} s if it works as the paper did. Only its "
-        "own calls are timed. The regret of `make demo` is the default agent's."
+        "own calls are timed."
     )
     page.add(METHOD)
     page.write()

@@ -71,7 +71,7 @@ class ComposedAgent(CheckedAgent):
             The set, its payoff's interval at `level`, the chance that it is best, each edge's probability, how far
                 it may fall short of the best at `confidence`, and whether the model fits.
 
-        References:
+        See Also:
             Posterior sampling; [the default agent](default-agent.md#use).
         """
         refuse(not self.has_posterior, "this agent's learner has no posterior to recommend from")
@@ -151,7 +151,7 @@ def compose(
     Returns:
         An [agent](python.md#agents).
 
-    References:
+    See Also:
         [Agents from parts](parts.md#agents-from-parts).
     """
     check_types(task=(task, Task), learner=(learner, Learner))

@@ -67,7 +67,7 @@ def make_agent(
     Returns:
         An [agent](python.md#agents) that has been told the `task`.
 
-    References:
+    See Also:
         [On the command line](parts.md#on-the-command-line).
     """
     check_types(task=(task, Task))

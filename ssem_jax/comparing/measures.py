@@ -57,7 +57,7 @@ def edge_f1(agent: Agent, state: Any, world: Environment) -> float | None:
     Returns:
         The F1 score, which is 1 if neither has an edge; None if the agent or the world has no graph.
 
-    References:
+    See Also:
         The harmonic mean of precision and recall; [Comparing agents](compare.md#the-last-state).
     """
     if not (isinstance(agent, ComposedAgent) and isinstance(world, Problem)):

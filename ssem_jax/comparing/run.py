@@ -68,7 +68,7 @@ def compare(
     Returns:
         A `Comparison`, which prints as a table.
 
-    References:
+    See Also:
         Paired t intervals over common random numbers; [Comparing agents](compare.md).
     """
     check_key(key)

@@ -22,7 +22,7 @@ _FIELDS = [field.name for field in fields(Trace)]
 def save_traces(traces: dict[str, Trace], path: str | Path, **extra: Any) -> None:
     """An `.npz` file with an array `AGENT/FIELD` for each field of each trace.
 
-    References:
+    See Also:
         [`traces.npz`](simulate.md#ssem-simulate).
     """
     arrays: dict[str, Any] = {f"{name}/{f}": getattr(trace, f) for name, trace in traces.items() for f in _FIELDS}
@@ -37,7 +37,7 @@ def load_traces(path: str | Path) -> dict[str, Trace]:
     Returns:
         Each agent's `Trace`, by its name.
 
-    References:
+    See Also:
         [`traces.npz`](simulate.md#ssem-simulate).
     """
     return _read(path)[0]

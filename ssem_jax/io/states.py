@@ -30,7 +30,7 @@ _NOT_ZERO_AT_FIRST = {"rows.payoff": np.nan, "terms.role": ADDED, "terms.partner
 def save_state(state: Any, path: str | Path) -> None:
     """Write an agent's state or a run, whole or not at all.
 
-    References:
+    See Also:
         [Stored formats](development.md#what-stays-compatible).
     """
     write_archive(path, _KIND, _VERSION, {}, to_arrays(state))
@@ -42,7 +42,7 @@ def load_state(path: str | Path, like: State) -> State:
     Returns:
         A state with the structure of `like` and the stored values.
 
-    References:
+    See Also:
         [Stored formats](development.md#what-stays-compatible).
     """
     arrays = read_archive(path, _KIND, _VERSION)[1]

@@ -85,7 +85,7 @@ def scaled(shape: str | Shape | Elementwise, *, shift: Any = 0.0, scale: Any = 1
     Returns:
         A `Basis` of those functions.
 
-    References:
+    See Also:
         [Models](python.md#models).
     """
     shift, scale = floats("shift", shift), floats("scale", scale, least=1e-30)
@@ -100,7 +100,7 @@ def polynomial(degree: int) -> Basis:
     Returns:
         A `Basis` of `degree` functions.
 
-    References:
+    See Also:
         [Models](python.md#models).
     """
     return basis(*map(power, range(1, whole("degree", degree) + 1)))

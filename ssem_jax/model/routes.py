@@ -72,7 +72,7 @@ class Routes(Rounds):
         Returns:
             The signals, for a `Model`.
 
-        References:
+        See Also:
             [Rounds with their own edges](variants.md#rounds-with-their-own-edges).
         """
         size = np.shape(round)

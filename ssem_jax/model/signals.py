@@ -190,7 +190,7 @@ def normal(mean: Any, sd: Any, *, low: Any = -np.inf, high: Any = np.inf) -> Law
     Returns:
         The laws of the arms, for a `Model`.
 
-    References:
+    See Also:
         [Models](python.md#models).
     """
     return _continuous("normal", floats("mean", mean), floats("sd", sd, least=0), low, high)
@@ -202,7 +202,7 @@ def uniform(low: Any, high: Any) -> Laws:
     Returns:
         The laws of the arms, for a `Model`.
 
-    References:
+    See Also:
         [Models](python.md#models).
     """
     low, high = floats("low", low), floats("high", high)
@@ -215,7 +215,7 @@ def arcsine(mean: Any, sd: Any) -> Laws:
     Returns:
         The laws of the arms, for a `Model`.
 
-    References:
+    See Also:
         [Models](python.md#models).
     """
     return _continuous("arcsine", floats("mean", mean), floats("sd", sd, least=0) * 2**0.5)
@@ -227,7 +227,7 @@ def discrete(values: Any, probabilities: Any = None) -> Laws:
     Returns:
         The laws of the arms, for a `Model`.
 
-    References:
+    See Also:
         [Models](python.md#models).
     """
     values = jnp.atleast_2d(floats("values", values))
@@ -251,7 +251,7 @@ def join(laws: Sequence[Laws]) -> Laws:
     Returns:
         The laws of the arms, for a `Model`.
 
-    References:
+    See Also:
         [Models](python.md#models).
     """
     width = max(each.values.shape[1] for each in laws)

@@ -122,7 +122,7 @@ def fit(key: PRNGKeyArray, learner: Learner, rounds: Feedback) -> Any:
     Returns:
         The belief, which `learner.model` turns into a `Model`.
 
-    References:
+    See Also:
         [Fitting a table](parts.md#fitting-a-table).
     """
     check_key(key)

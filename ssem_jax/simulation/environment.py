@@ -187,7 +187,7 @@ def environment(
     Returns:
         An `Environment` for `simulate` and `sweep`.
 
-    References:
+    See Also:
         Its oracle samples all sets with common random numbers; [Environments](parts.md#environments).
     """
     refuse(not callable(respond), f"respond must be a function, not {type(respond).__name__}", "it takes (key, x)")

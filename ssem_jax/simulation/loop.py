@@ -64,7 +64,7 @@ def start(key: PRNGKeyArray, agent: Agent, problem: Environment) -> Run:
     Returns:
         A run, whose `agent` is the agent's state, for `step` and `advance`.
 
-    References:
+    See Also:
         [Playing](python.md#playing).
     """
     check_key(key)
@@ -110,7 +110,7 @@ def advance(agent: Agent, problem: Environment, run: Run, *, rounds: int) -> tup
     Returns:
         The run after them, and their `Trace`.
 
-    References:
+    See Also:
         A scan of `step`; [Playing](python.md#playing).
     """
     return _advance(agent, problem, run, whole("rounds", rounds))
@@ -127,7 +127,7 @@ def simulate(key: PRNGKeyArray, agent: Agent, problem: Environment, *, rounds: i
     Returns:
         A `Trace` with each round's choice, payoff and regret.
 
-    References:
+    See Also:
         Regret is against [the oracle](simulate.md#presets).
     """
     check_players(agent, problem)

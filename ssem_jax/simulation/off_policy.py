@@ -166,7 +166,8 @@ def _replay(
             state, decision = target.select(keys[0], state, context=row.context)  # type: ignore[union-attr]
             x, simulated = decision.x, _simulated(keys[1], now.learner.task, model, decision.x, row, past)
             seen = either((x == row.x).all() & (lags == 0), row, simulated)
-            state, past = target.update(keys[2], state, seen)[0], pushed(simulated.needed_y, past)  # type: ignore[union-attr]
+            state = target.update(keys[2], state, seen)[0]  # type: ignore[union-attr]
+            past = pushed(simulated.needed_y, past) if lags else past
         both = jnp.stack([as_float(x), as_float(row.x)])
         return (state, past), (both[0], replace(now, context=row.context).score(keys[3], model)(both))
 

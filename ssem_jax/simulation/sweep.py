@@ -61,7 +61,7 @@ def sweep(
         A `Trace` of NumPy arrays, with the axes `[agents, problems, seeds, rounds]`, less `agents` or `problems` where
             that is not a list.
 
-    References:
+    See Also:
         [Sweeps](python.md#sweeps).
     """
     with collecting_rarely():

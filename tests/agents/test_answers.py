@@ -89,6 +89,17 @@ def test_one_round_in_the_wrong_unit_changes_no_answer(slip):
     assert np.argwhere(slipped.edge_probability > 0.5).tolist() == [[1, 0]]
 
 
+def test_several_rounds_in_the_wrong_unit_make_no_edge_and_leave_no_confidence():
+    random, x, z = rounds_of_five(130)
+    y = z + 0.5 * z[:, :1] * (np.arange(5) == 1) + random.normal(0, 0.03, x.shape)
+    unit = np.where((x.sum(1) > 1) & (np.arange(130) // 6 == 15), 60, 1)[:, None]
+    agent = page(COMBINING)["agent"]
+    best = agent.recommend(teach(agent, (x, unit * z, unit * y))[0])
+    assert (unit > 1).sum() > 3
+    assert np.argwhere(best.edge_probability > 0.5).tolist() == [[1, 0]]
+    assert best.probability_best < 0.8 and not best.may_stop()
+
+
 def test_a_shock_that_all_nodes_share_does_not_become_edges():
     agent = page(COMBINING)["agent"]
     random, x, z = rounds_of_five(250)

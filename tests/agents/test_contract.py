@@ -1,12 +1,16 @@
 """What holds for every agent, inside other people's JAX programs."""
 
 import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh, PartitionSpec
 from worlds import small_problem
 
 import ssem_jax as ssem
@@ -88,21 +92,24 @@ def test_no_variant_leaves_an_empty_array_for_orbax_to_refuse(told):
     assert [path for path, leaf in jax.tree.leaves_with_path(jax.eval_shape(agent.init, KEY)) if not leaf.size] == []
 
 
-@pytest.mark.parametrize("name", AGENTS)
-def test_shard_map_takes_a_run_with_its_default_checks(name):
-    problem, seeds = small_problem(), PartitionSpec("seeds")
-    agent, keys = small(name, problem.task), jax.random.split(KEY, 2)
+def run_on_two_devices(played, traced, folder):
+    """The number of devices is fixed once JAX has started, so this takes a process of its own."""
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parents[1])}
+    specs = json.dumps([[name + SMALL.get(name, "") for name in names] for names in (played, traced)])
+    command = [sys.executable, Path(__file__).with_name("two_devices.py"), specs]
+    done = subprocess.run(command, cwd=folder, env=settings, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return len(done.stdout.splitlines())
 
-    def play(key):
-        return jax.lax.scan(lambda run, _: ssem.step(agent, problem, run), ssem.start(key, agent, problem), length=20)[
-            1
-        ]
 
-    sharded = jax.shard_map(jax.vmap(play), mesh=Mesh(jax.devices()[:1], "seeds"), in_specs=seeds, out_specs=seeds)
-    with jax.numpy_rank_promotion("raise"):
-        assert jax.eval_shape(sharded, keys).x.shape == (2, 20, 4)  # the checks are made while tracing
-    if name == "cucb":
-        np.testing.assert_array_equal(jax.jit(sharded)(keys).x, jax.vmap(play)(keys).x)
+def test_shard_map_takes_every_agent_and_two_devices_play_as_one_does(tmp_path):
+    played = ["cucb", "sem-ucb"]
+    assert run_on_two_devices(played, AGENTS.keys() - played, tmp_path) == len(AGENTS)
+
+
+@pytest.mark.slow
+def test_every_agent_plays_on_two_devices_as_on_one(tmp_path):
+    assert run_on_two_devices(AGENTS, [], tmp_path) == len(AGENTS)
 
 
 @pytest.mark.parametrize("name", AGENTS)

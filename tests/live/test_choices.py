@@ -5,6 +5,7 @@ import shutil
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from live_rounds import NODES, as_log, outcome, simple_agent
 from worlds import PLAIN
@@ -125,3 +126,13 @@ def test_evaluate_takes_a_log_of_decisions(capsys):
 
 def test_the_names_of_agents_are_known_without_the_engine():
     assert set(BUILT_IN) == AGENTS.keys()
+
+
+@pytest.mark.slow
+def test_evaluate_plays_an_agent_on_a_log_whose_actions_share_a_reward(tmp_path, capsys):
+    pairs = ["a|b,3", "a|c,4", "b|c,5"]
+    rows = [f"{pairs[pick]}.{pick},0.3333" for pick in np.random.default_rng(0).integers(3, size=150)]
+    (tmp_path / "log.csv").write_text("\n".join(["actions,reward,propensity", *rows]))
+    assert main(["evaluate", str(tmp_path / "log.csv"), "--agent", "uniform", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["weighted_low"] < 4.1 < found["weighted_high"] < 4.5

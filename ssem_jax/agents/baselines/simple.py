@@ -65,7 +65,7 @@ def uniform(n_arms: int, choose: int | None = None, **told: Unpack[Told]) -> Uni
     Returns:
         An [agent](python.md#agents).
 
-    References:
+    See Also:
         [Baselines](baselines.md).
     """
     return Uniform(Task(n_arms, choose, **told))

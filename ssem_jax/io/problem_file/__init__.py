@@ -18,7 +18,7 @@ def load_problem(path: str | Path, *, oracle: bool = True) -> Problem:
     Returns:
         The problem.
 
-    References:
+    See Also:
         [Problem files](simulate.md#problem-files).
     """
     return problem_of(read_json(path, "problem file"), path, oracle=oracle)
@@ -35,7 +35,7 @@ def problem_of(content: Any, path: str | Path, *, oracle: bool) -> Problem:
 def save_problem(problem: Problem, path: str | Path) -> None:
     """Write a problem file, whole or not at all.
 
-    References:
+    See Also:
         [Problem files](simulate.md#problem-files).
     """
     write_json(path, problem_to_dict(problem))

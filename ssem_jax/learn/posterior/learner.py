@@ -18,7 +18,18 @@ from ssem_jax.learn.posterior.dictionary import Dictionary
 from ssem_jax.learn.posterior.evidence import Evidence, PerRow, as_evidence, can_infer, error_of_guess, without_gaps
 from ssem_jax.learn.posterior.graph_posterior import GraphFit, GraphPosterior, Store
 from ssem_jax.learn.posterior.laws import MOVES, DiscreteLaws, FreeLaws, Moves
-from ssem_jax.learn.posterior.memory import Blocks, Rows, as_row, by_worth, known_y, no_rows, rarity, remember, slips
+from ssem_jax.learn.posterior.memory import (
+    Blocks,
+    Rows,
+    as_row,
+    by_worth,
+    known_y,
+    no_rows,
+    rarity,
+    remember,
+    slips,
+    surges,
+)
 from ssem_jax.learn.posterior.pace import pace_for
 from ssem_jax.learn.posterior.payoffs import PayoffFit, Payoffs, refit_payoffs
 from ssem_jax.learn.posterior.prior import make_prior
@@ -238,6 +249,7 @@ class Posterior(ScheduledLearner, CorrectingLearner):
         at_arms, at_nodes = jnp.split(counted, [task.n_arms])
         rare = rarity(rows, counted.max(0))
         at_nodes /= 1 + 1 / (pace_for(task).most_repeats * rare)
+        at_nodes *= ~surges(rows)
         order = by_worth(rows, rare * (counted.min(0) > 0))
         recounts = self._fades | is_slip.any() | (clock.observed <= self.memory)
 

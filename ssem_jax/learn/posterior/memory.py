@@ -134,6 +134,21 @@ def slips(wiring: Wiring, rows: Rows) -> Bool[Array, " rows"]:
     return (most_signals & (far_signals > 1)) | (most_nodes & (most_signals | (far_signals == 0)))
 
 
+def surges(rows: Rows) -> Bool[Array, " rows"]:
+    """Rounds in which several signals, and most, are far beyond their arms' usual size, however often that happens.
+
+    They may be real or in the wrong unit, so they count for the signals. But their noise may have grown with them,
+    and a few would then decide every edge.
+    """
+    size = jnp.nan_to_num(jnp.abs(rows.z)) * (rows.filled & (jnp.abs(rows.exposure) >= 1))
+    is_signal = size > 0
+    log_size = jnp.log(jnp.where(is_signal, size, 1))
+    usual = jnp.exp(sum_along_rows(log_size) / jnp.maximum(sum_along_rows(as_float(is_signal)), 1))
+    is_far = size > 2 * _SLIP * usual[:, None]
+    far_signals, signals = matmul(jnp.ones(len(size)), as_float(jnp.stack([is_far, is_signal])))
+    return 2 * far_signals > jnp.maximum(signals, 2)
+
+
 class Blocks(eqx.Module):
     """Work on the store goes by blocks of rounds, and stops at the last block in use: most refits come early."""
 
