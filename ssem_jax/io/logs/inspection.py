@@ -15,6 +15,7 @@ _KINDS = {
     "long": "long: a row for each round and node",
     "wide": "wide: a row for each round, and columns for each node",
     "stops": "stops: a row for each stop of a trip",
+    "legs": "stops: a row for each leg of a trip, from its node to its destination",
     "spans": "spans: a row for each span of a trace",
 }
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -36,7 +37,8 @@ def _describe_layout(layout: Layout, options: Options) -> Iterator[str]:
     table = layout.table
     sources = {"Deutsche Bahn": layout.is_german, "Darwin": layout.is_british, "GTFS Realtime": layout.is_gtfs_realtime}
     known = [name for name, matches in sources.items() if matches and layout.kind == "stops"]
-    yield f"Layout: {_KINDS[layout.kind]}" + "".join(f" ({name})" for name in known)
+    kind = "legs" if layout.kind == "stops" and "destination" in layout.roles else layout.kind
+    yield f"Layout: {_KINDS[kind]}" + "".join(f" ({name})" for name in known)
     if table.separator is not None:
         yield f"Text: {table.encoding}, with {_SEPARATORS[table.separator]}; values start in row {table.first_row}"
     if timezone := layout.timezone(options.timezone):

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs.layouts.first_rows import FirstRows
 from ssem_jax.io.logs.layouts.layout import Layout
-from ssem_jax.io.logs.layouts.roles import Vocabulary, name_key, require
+from ssem_jax.io.logs.layouts.roles import Vocabulary, name_key, require, role_key
+from ssem_jax.io.logs.layouts.stops import stop_layout, unknown_stop_log
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.plain.header_metrics import metric_columns
@@ -54,10 +55,12 @@ def find_layout(table: Table, vocabulary: Vocabulary, options: Options, findings
 
 def _one_header_layout(table: Table, vocabulary: Vocabulary, options: Options, findings: Findings) -> Layout:
     roles = vocabulary.match(table)
-    kind = options.layout or _kind(roles)
+    kind = options.layout or _kind(table, roles)
     if kind == "stops":
-        return _stop_layout(table, roles, vocabulary, options)
+        return stop_layout(table, roles, vocabulary, options)
     first = FirstRows(table)
+    if not (options.layout or options.nodes or options.metric) and _has_unknown_times(first, roles):
+        raise unknown_stop_log(table, roles, "; for a log of another kind, give --layout long or wide")
     if "metric" not in vocabulary.given and (metric := metric_column(first, roles)) is not None:
         roles["metric"] = metric
     if kind == "wide":
@@ -67,21 +70,32 @@ def _one_header_layout(table: Table, vocabulary: Vocabulary, options: Options, f
         node = None if options.layout else first.node_column(keys, spare, roles.get("metric"))
         if node is None:
             if "round" not in vocabulary.given and any(first.is_text(at) and not first.is_flag(at) for at in values):
-                require(table, _with_round(keys), ["round"], ", or give --column round=none if each row is a round")
+                advice = ", or give --column round=none if each row is a round, or --layout stops if it is a stop"
+                require(table, _with_round(keys), ["round"], advice)
             return _wide_layout(first, keys, spare, findings)
         findings.note(f"Column {table.header[node]!r} was read as the node (--layout wide reads a node per column).")
         roles = {role: at for role, at in (roles | keys).items() if at != node} | {"node": node}
     return _long_layout(first, roles, vocabulary, options, findings)
 
 
-def _kind(roles: Mapping[str, int]) -> str:
+def _kind(table: Table, roles: Mapping[str, int]) -> str:
     if "y" in roles and "node" in roles:
         return "long"
     if any(role.endswith(("_arrival", "_departure", "_delay")) for role in roles):
         return "stops"
     if "delay" in roles and "trip" in roles:
         return "stops"
+    if {"tripid", "stopid"} <= (keys := set(map(role_key, table.header))) and keys & {"arrivaltime", "departuretime"}:
+        return "stops"
     return "long" if roles.keys() & {"node", "y", "z", "delay"} else "wide"
+
+
+def _has_unknown_times(first: FirstRows, roles: Mapping[str, int]) -> bool:
+    """Two columns of times that no role explains, and no column that is named as the value."""
+    header = first.table.header
+    if roles.keys() & {"y", "z", "delay"} or "value" in map(name_key, header):
+        return False
+    return sum(first.is_clock(at) for at in range(len(header)) if at not in roles.values()) > 1
 
 
 def _with_round(roles: dict[str, int]) -> dict[str, int]:
@@ -119,7 +133,10 @@ def _long_layout(
         could_be_wide = "node" not in roles or not first.is_text(roles["node"])
         advice = ", or give --layout wide for a column per node" * could_be_wide
         could_be_metrics = not could_be_wide and "z" not in roles and sum(not first.is_text(at) for at in spare) > 1
-        require(table, roles, ["node", "y"], advice + ", or give --metric all to read every column" * could_be_metrics)
+        advice += ", or give --metric all to read every column" * could_be_metrics
+        if {"trip", "node"} <= roles.keys() and "z" not in roles and not options.layout:
+            raise unknown_stop_log(table, roles, f"; for a log of another kind, give --layout long{advice}")
+        require(table, roles, ["node", "y"], advice)
     roles = _with_round(roles)
     if spare and "round" not in vocabulary.given:
         require(table, roles, ["round"], ", or give --column round=none if each node's rows are its rounds in order")
@@ -152,35 +169,3 @@ def _wide_layout(first: FirstRows, keys: dict[str, int], columns: list[int], fin
     if not nodes:
         raise InputError(f"{table.name}: no column of values; a log needs round, node and y, or a column per node")
     return Layout(table, "wide", _with_round(keys), nodes, {table.header[at]: at for at in texts})
-
-
-def _stop_layout(table: Table, roles: dict[str, int], vocabulary: Vocabulary, options: Options) -> Layout:
-    stand_in = next((role for role in ("trip", "round", "stop_key") if role in roles), None)
-    if stand_in is not None and (stand_in == "trip" or "trip" not in vocabulary.given):
-        roles["trip"] = roles[stand_in]
-    require(table, roles, ["node"])
-    layout = Layout(table, "stops", roles)
-    is_planned = layout.is_planned
-    if options.round_seconds is None:
-        require(table, roles, ["trip"], ", or use a --round such as 1h" * (is_planned or "time" in roles))
-    for event in ("arrival", "departure"):
-        if f"{event}_delay" not in roles and "delay" not in roles:
-            pair = [f"planned_{event}", f"actual_{event}"]
-            if roles.keys() & pair:
-                require(table, roles, pair)
-    untimed = [f"{event}_delay" for event in ("arrival", "departure") if f"actual_{event}" not in roles]
-    vocabulary.refuse_misspelt(table, roles, ["cancelled", "weight", *untimed, *["sequence"] * (not is_planned)])
-    if not roles.keys() & {"actual_arrival", "actual_departure", "arrival_delay", "departure_delay"}:
-        require(table, roles, ["delay"])
-        roles["departure_delay"] = roles["delay"]
-    unused = {"round", "y", "z", "selected", "delay", "metric"}
-    if options.public_times_only:
-        unused |= {"working_arrival", "working_departure"}
-    is_stamped = layout.is_named("time", "timestamp") and (is_planned or layout.is_gtfs_realtime)
-    if is_stamped and "polled" not in roles and not vocabulary.given.keys() & {"time", "polled"}:
-        roles["polled"] = roles["time"]
-    if is_planned:
-        unused.add("time")
-    elif layout.is_gtfs_realtime and layout.is_named("polled", "timestamp"):
-        roles.setdefault("time", roles["polled"])  # a stop leaves the feed once it is passed
-    return Layout(table, "stops", {role: at for role, at in roles.items() if role not in unused})

@@ -38,6 +38,17 @@ class FirstRows:
         """It begins with True and False, or such words."""
         return self.is_text(column) and is_flag(plain_text(self.frame[str(column)].unique()))
 
+    def is_clock(self, column: int) -> bool:
+        """It begins with a time of day, with or without its date."""
+        values = self.frame[str(column)]
+        if values.dtype != pl.String:
+            return values.dtype in (pl.Datetime, pl.Time)
+        return values.count() > 0 and bool(re.search(r"\d:\d\d", values.drop_nulls()[0]))
+
+    def is_unset(self, column: int) -> bool:
+        """It begins with nothing but blanks and zeros."""
+        return plain_text(self.frame[str(column)].unique()).drop_nulls().is_in(["0", "0.0", "nan"]).all()
+
     def round_column(self) -> int | None:
         """A column of times; or the first, if it counts the rows or names each."""
         for column in range(len(self.table.header)):

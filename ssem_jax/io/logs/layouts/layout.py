@@ -46,7 +46,21 @@ class Layout:
 
     @property
     def is_gtfs_realtime(self) -> bool:
-        return self.has_gtfs_names and any(name_key(name).endswith(_REALTIME_FIELDS) for name in self.table.header)
+        if not self.has_gtfs_names:
+            return False
+        keys = [name_key(name) for name in self.table.header]
+        fields = set(map(role_key, self.table.header))
+        has_event = any({f"{event}delay", f"{event}time"} <= fields for event in ("arrival", "departure"))
+        return has_event or any(key.endswith(_REALTIME_FIELDS) or "stoptimeupdate" in key for key in keys)
+
+    @property
+    def has_predictions(self) -> bool:
+        return bool(self.roles.keys() & {"arrival_time", "departure_time"})
+
+    @property
+    def has_start_day(self) -> bool:
+        """Its trips are told apart by their `date`, whatever the day of a row's own time."""
+        return self.is_gtfs_realtime or bool(self.roles.keys() & {"time", "destination"})
 
     def timezone(self, given: str | None) -> str | None:
         return given or ("Europe/Berlin" if self.is_german else "Europe/London" if self.is_british else None)

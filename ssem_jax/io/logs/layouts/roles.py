@@ -33,15 +33,16 @@ LOG_ROLES = {
     "selected": "selected chosen isselected",
     "weight": "weight passengers",
     "trip": "trip tripid triptripid rid trainlinerideid trainlineid journey journeyid rideid run runid "
-    "train trainid trainnumber service serviceid",
-    "date": "date servicedate operatingday startdate tripstartdate day datum",
+    "train trainid trainnumber service serviceid tailnum tailnumber",
+    "date": "date servicedate operatingday startdate tripstartdate fldate flightdate day datum",
     "time": "timestamp datetime time hour",
     "polled": "polled polledat polltime polltimestamp feedtimestamp headertimestamp requesttimestamp fetchedat "
     "retrievedat scrapedat snapshottime updatedat lastupdated",
     "sequence": "sequence stopsequence seq stopnumber stoporder trainlinestationnum",
-    "planned_arrival": f"{_event_names(_PLANNED, _ARRIVAL)} pta",
+    "planned_arrival": f"{_event_names(_PLANNED, _ARRIVAL)} pta crsarrtime",
     "actual_arrival": f"{_event_names(_ACTUAL, _ARRIVAL)} arrat arrivalchangetime arrivalchange",
-    "planned_departure": f"{_event_names(_PLANNED, _DEPARTURE)} ptd planned plannedtime scheduled scheduledtime",
+    "planned_departure": f"{_event_names(_PLANNED, _DEPARTURE)} ptd crsdeptime planned plannedtime scheduled "
+    "scheduledtime",
     "actual_departure": f"{_event_names(_ACTUAL, _DEPARTURE)} depat departurechangetime departurechange "
     "actual actualtime",
     "arrival_delay": "arrivaldelay arrdelay delayarrival arrivaltimedelta",
@@ -55,12 +56,14 @@ LOG_ROLES = {
     "arrival_cancelled": "arrivalcancelled arrivalcanceled arrivaliscanceled",
     "departure_cancelled": "departurecancelled departurecanceled departureiscanceled",
     "cancellation_reason": "cancellationreason crcode",
-    "status": "stopschedulerelationship schedulerelationship stopstatus status",
+    "status": "stopschedulerelationship stoptimeschedulerelationship schedulerelationship stopstatus status",
     "trip_status": "tripschedulerelationship tripstatus",
     "arrival_status": "arrivalstatus",
     "departure_status": "departurestatus",
     "stop_key": "id",
     "metric": "",  # its usual names count only beside a column of services
+    # And those of these only in some stop logs.
+    **dict.fromkeys(("destination", "year", "month", "start_time", "arrival_time", "departure_time"), ""),
 }
 SPAN_ROLES = {
     "trace": "traceid trace",

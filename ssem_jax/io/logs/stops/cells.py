@@ -20,6 +20,7 @@ from ssem_jax.io.logs.tables.table import Chunk
 EVENTS = ("arrival", "departure", "pass")
 EVENT_TIMES = [f"{kind}_{event}" for kind in ("planned", "working", "actual") for event in EVENTS]
 FLAG_ROLES = ("cancelled", "arrival_cancelled", "departure_cancelled")
+_LABEL_ROLES = ("node", "second_name", "destination", "start_time")
 DELAY_ROLES = ("arrival_delay", "departure_delay")
 # A status's role, the flag that it sets, and the short forms that it may hold.
 _STATUSES = (
@@ -30,11 +31,12 @@ _STATUSES = (
 )
 # A German stop's key is its daily ride, the ride's start as YYMMDDHHMM, and the stop's number.
 _GERMAN_KEY = r"^(-?\d+-\d{10})-\d+$"
+_FIRST_ADDED_STOP = 100  # stops that a diversion adds are numbered from here, wherever they lie
 _CANCELLED_WORD = r"(?i)^(canc|cancell?ed|ausfall|skipped)$"
 
 
 def time_roles(layout: Layout) -> list[str]:
-    return [role for role in (*EVENT_TIMES, "date", "time") if role in layout.roles]
+    return [role for role in (*EVENT_TIMES, "date", "time", "arrival_time", "departure_time") if role in layout.roles]
 
 
 def delay_unit(layout: Layout, role: str, options: Options) -> str:
@@ -42,6 +44,21 @@ def delay_unit(layout: Layout, role: str, options: Options) -> str:
         raise InputError(f"--unit {options.unit!r} is not a unit of delay; give one of {', '.join(SECONDS)}")
     usual = "seconds" if layout.is_gtfs_realtime else "minutes"
     return options.unit_name or unit_in(layout.header(role), is_delay=True) or usual
+
+
+def _cancels_trip(cells: dict[str, Cells]) -> pl.Series:
+    """In a row with no stop, a feed's only status is that of the trip."""
+    has_no_stop = cells["node"].values.is_null()
+    if "trip_status" in cells:
+        return read_status(cells["trip_status"], "trip")[0]
+    if "status" in cells:
+        return read_status(cells["status"], "trip")[0] & has_no_stop
+    return pl.repeat(False, len(has_no_stop), eager=True)
+
+
+def _whole_dates(cells: dict[str, Cells]) -> Cells:
+    parts = [cells[role].values.cast(pl.String).str.strip_suffix(".0") for role in ("year", "month", "date")]
+    return Cells(parts[0] + "-" + parts[1] + "-" + parts[2], cells["date"].place)
 
 
 class StopParser:
@@ -56,9 +73,9 @@ class StopParser:
 
     def __call__(self, chunk: Chunk) -> pl.DataFrame:
         cells = {role: chunk.cells(at) for role, at in self.layout.roles.items()}
-        columns: dict[str, pl.Series] = {
-            role: read_labels(cells[role]) for role in ("node", "second_name") if role in cells
-        }
+        columns: dict[str, pl.Series] = {role: read_labels(cells[role]) for role in _LABEL_ROLES if role in cells}
+        if cells.keys() >= {"year", "month", "date"}:
+            cells["date"] = _whole_dates(cells)
         if "trip" in cells:
             columns["trip"] = read_trip_ids(self._trip_cells(cells))
         columns |= self._numbers(cells) | self._flags(cells)
@@ -87,6 +104,8 @@ class StopParser:
         columns: dict[str, pl.Series] = {
             role: self.numbers(cells[role]) for role in ("sequence", "weight") if role in cells
         }
+        if "sequence" in cells and self.layout.is_german:
+            columns["sequence"] = columns["sequence"].set(columns["sequence"] >= _FIRST_ADDED_STOP, None)
         if "weight" in cells:
             cells["weight"].refuse(columns["weight"] < 0, "is a negative weight; correct it")
         for role in cells.keys() & DELAY_ROLES:
@@ -105,6 +124,8 @@ class StopParser:
                 columns[flag] = cancelled | columns.get(flag, False)
                 if role == "status":
                     columns["no_data"] = no_data
+        if self.layout.is_gtfs_realtime:
+            columns["cancels_trip"] = _cancels_trip(cells)
         return columns
 
     def _times(self, cells: dict[str, Cells]) -> dict[str, pl.Series]:

@@ -6,7 +6,20 @@ from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import MINUTE
 from ssem_jax.io.logs.stops.trips import instant
 
+_EVENTS = ("arrival", "departure")
 _ROUNDING_MINUTES = 1
+
+
+def with_filled_times_marked(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
+    """Deutsche Bahn's data is also published with the plan in place of a blank, which then hides among the reports."""
+    blanks = sum(rows[f"assumed_{event}"].sum() for event in _EVENTS)
+    if 2 * blanks >= sum((rows[event] == 0).sum() for event in _EVENTS):
+        return rows
+    findings.note(
+        "A change time that equals the plan may only mean that nothing was reported. "
+        "It was read as on time, unless the train was reported later."
+    )
+    return rows.with_columns((pl.col(event) == 0).fill_null(False).alias(f"assumed_{event}") for event in _EVENTS)
 
 
 def without_contradictions(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:

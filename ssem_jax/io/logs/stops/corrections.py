@@ -13,8 +13,12 @@ from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import DAY, Options
 from ssem_jax.io.logs.stops.cells import DELAY_ROLES
-from ssem_jax.io.logs.stops.clock_faults import carry_past_midnight, correct_daylight_saving, drop_impossible
+from ssem_jax.io.logs.stops.clock_changes import correct_daylight_saving
+from ssem_jax.io.logs.stops.clock_faults import carry_past_midnight, drop_impossible
+from ssem_jax.io.logs.stops.contradictions import with_filled_times_marked
+from ssem_jax.io.logs.stops.legs import as_stops
 from ssem_jax.io.logs.stops.polls import are_polls, last_words
+from ssem_jax.io.logs.stops.realtime import as_trips
 from ssem_jax.io.logs.stops.rows import read_stop_rows
 from ssem_jax.io.logs.stops.trips import instant
 
@@ -25,20 +29,28 @@ _LONG_DELAY_MINUTES = 120
 
 def corrected_rows(layouts: Sequence[Layout], source: str, options: Options, findings: Findings) -> pl.DataFrame:
     parts, timezone = read_stop_rows(layouts, options, findings), layouts[0].timezone(options.timezone)
-    if not any(part.height for part in parts):
+    if not any(part.select(pl.col("^(node|second_name)$").count()).sum_horizontal().item() for part in parts):
         raise InputError(f"{source}: no row has both a trip and a node; fill them in, or check --column")
+    if len({"destination" in layout.roles for layout in layouts}) > 1:
+        raise InputError(f"{source}: some files have a row for each leg, and others for each stop; read them apart")
     rows = pl.concat(parts, how="diagonal")
     del parts
     rows = with_second_names(rows, findings)
     rows = rows.with_columns(merge_spellings(rows[name], findings).alias(name) for name in ("node", "trip"))
     _check_zone(rows, source, timezone, findings)
     rows = on_one_clock(rows, pl.col("has_clock"), timezone, source)
+    if "cancels_trip" in rows.columns:
+        rows = as_trips(rows, findings)
     rows = _polled_once(_without_codes(rows, findings), layouts[0], options, findings)
+    if "destination" in rows.columns:
+        rows = as_stops(rows, findings)
+    if "assumed_arrival" in rows.columns:
+        rows = with_filled_times_marked(rows, findings)
     rows = rows.with_columns(_expected(event) for event in _EVENTS)
     rows = correct_daylight_saving(carry_past_midnight(rows), timezone, findings)
     for layout in layouts:
         _note_unit(rows, layout, options, findings)
-    return drop_impossible(rows.drop("clock_based", "has_own_date", "unzoned"), findings)
+    return drop_impossible(rows.drop("clock_based", "has_own_date", "past_midnight", "unzoned"), findings)
 
 
 def _expected(event: str) -> pl.Expr:
@@ -75,11 +87,12 @@ def _polled_once(rows: pl.DataFrame, layout: Layout, options: Options, findings:
     if "polled" not in rows.columns and could_be_stamped and are_polls(rows):
         rows = rows.with_columns(polled=instant())
     if "polled" not in rows.columns or not rows["trip"].count():
-        return rows.drop("polled", "start_day", strict=False)
+        dates_trips = layout.has_predictions or "destination" in layout.roles
+        return rows.drop("polled", *["start_day"] * (not dates_trips), strict=False)
     if "start_day" not in rows.columns:
         rows = rows.with_columns(start_day=(pl.col("local") // DAY).cast(pl.Int32))
     rows = last_words(rows, findings, is_planned=layout.is_planned)
-    return rows if "time" in layout.roles else rows.drop("start_day")
+    return rows if layout.has_start_day else rows.drop("start_day")
 
 
 def _note_unit(rows: pl.DataFrame, layout: Layout, options: Options, findings: Findings) -> None:

@@ -34,7 +34,7 @@ def read_stops(layouts: Sequence[Layout], source: str, options: Options, finding
     if by_file:
         rows, ordered = _check_file_order(rows)
     runs = describe_runs(rows) if options.round_seconds is None else None
-    rows = _with_signals(rows, options, ordered=ordered)
+    rows = _with_signals(rows, options, ordered=ordered, is_feed=layouts[0].is_gtfs_realtime)
     nodes = _choose_nodes(rows, source, options, findings)
     rows = rows.with_columns(place=positions(rows["node"], nodes))
     reason = "that were not asked for" if options.nodes else "with few recorded stops"
@@ -119,7 +119,7 @@ def _check_file_order(rows: pl.DataFrame) -> tuple[pl.DataFrame, bool]:
     return rows, first >= 0.9 * total
 
 
-def _with_signals(rows: pl.DataFrame, options: Options, *, ordered: bool) -> pl.DataFrame:
+def _with_signals(rows: pl.DataFrame, options: Options, *, ordered: bool, is_feed: bool) -> pl.DataFrame:
     arrival, departure = pl.col("arrival"), pl.col("departure")
     has_arrivals, has_departures = rows["arrival"].count() > 0, rows["departure"].count() > 0
     first, last = _is_first(), _is_last()
@@ -130,6 +130,8 @@ def _with_signals(rows: pl.DataFrame, options: Options, *, ordered: bool) -> pl.
     origin = first & ~pl.col("expects_arrival") & ~pl.col("passes")
     terminus = last & ~pl.col("expects_departure") & ~pl.col("passes")
     y = pl.when(terminus).then(arrival).otherwise(departure) if has_departures else arrival
+    if is_feed:  # there a delay holds until another is given
+        y = pl.when("expects_departure").then(y).otherwise(arrival)
     z = pl.when(terminus).then(arrival * 0 + 0).when(origin).then(departure).otherwise(departure - arrival)
     kept = [
         "run",

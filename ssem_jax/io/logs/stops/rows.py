@@ -11,8 +11,10 @@ from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import DAY, MINUTE, Options
 from ssem_jax.io.logs.stops.cells import EVENTS, FLAG_ROLES, StopParser, time_roles
+from ssem_jax.io.logs.stops.realtime import with_planned_time
 
 _NOTHING = pl.lit(None, pl.Float64)
+_PASSED_ON = ("weight", "second_name", "polled", "destination", "start_time", "cancels_trip")
 _PARTS = ("day", "clock", "offset")
 
 
@@ -22,8 +24,10 @@ def read_stop_rows(layouts: Sequence[Layout], options: Options, findings: Findin
     for layout in layouts:
         parse, own = StopParser(layout, dates, options, findings), []
         for chunk in layout.table.chunks(layout.roles.values(), findings):
-            rows = _reduce(_in_zone(parse(chunk), layout, options), layout, options)
+            rows = _reduce(with_planned_time(_in_zone(parse(chunk), layout, options)), layout, options)
             has_node = pl.any_horizontal(pl.col(name).is_not_null() for name in ("node", "second_name") if name in rows)
+            if layout.is_gtfs_realtime:
+                has_node |= pl.col("cancels_trip")
             named = rows.filter(has_node & (pl.col("trip").is_not_null() | ("trip" not in layout.roles)))
             findings.count("rows with no trip or no node", rows.height - named.height)
             if not options.timing_points:
@@ -108,10 +112,8 @@ def _reduce(parsed: pl.DataFrame, layout: Layout, options: Options) -> pl.DataFr
     is_dated = pl.any_horizontal(column(f"{role}.day").is_not_null() for role in ("date", *time_roles(layout)))
     from_times = "actual_arrival" in layout.roles or "actual_departure" in layout.roles
     is_flagged = pl.any_horizontal(map(column.flag, FLAG_ROLES))
-    extras: dict[str, pl.Expr] = {
-        name: pl.col(name) for name in ("weight", "second_name", "polled") if name in parsed.columns
-    }
-    if "time" in layout.roles:
+    extras: dict[str, pl.Expr] = {name: pl.col(name) for name in _PASSED_ON if name in parsed.columns}
+    if layout.has_start_day:
         extras["start_day"] = column("date.day").cast(pl.Int32)
     for event in ("arrival", "departure"):
         if layout.is_german:
@@ -128,6 +130,7 @@ def _reduce(parsed: pl.DataFrame, layout: Layout, options: Options) -> pl.DataFr
         dwell=((column.planned("departure", "clock") - column.planned("arrival", "clock")) % DAY).cast(pl.Float32),
         sequence=column("sequence").cast(pl.Float32),
         has_clock=clock.is_not_null(),
+        past_midnight=(clock >= DAY).fill_null(False),
         has_own_date=column.when("day").is_not_null(),
         clock_based=pl.lit(from_times) & day.is_not_null() & (column.when("offset").is_null() | is_mixed),
         unzoned=is_mixed & ~(is_dated & (layout.timezone(options.timezone) is not None)),

@@ -14,11 +14,13 @@ PAUSE_IF_STOPS_REPEAT = 5 * HOUR
 
 
 def instant() -> pl.Expr:
-    return pl.col("local") - pl.col("offset").fill_null(0)
+    return pl.col("local") - pl.coalesce("offset", pl.col("^zone_offset$"), 0)
 
 
 def into_runs(rows: pl.DataFrame, findings: Findings) -> tuple[pl.DataFrame, bool]:
     """Sorted rows with a `run` number, and whether their order within a run is only the file's."""
+    if "run" in rows.columns:  # legs come in their chains
+        return each_visit_once(rows, findings, by_file=False), False
     if not rows["trip"].count():
         distinct = rows.unique(maintain_order=True)
         findings.count("repeated rows", rows.height - distinct.height)

@@ -57,7 +57,10 @@ def _without_repeats(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
             agreed[f"assumed_{event}"] = pl.col(f"assumed_{event}").all()
         agreed[event] = pl.when(delay.min() == delay.max()).then(delay.min())
     clash = pl.any_horizontal(agreed[event].is_null() & (pl.col(event).count() > 0) for event in _EVENTS)
-    groups = rows.with_row_index("at").filter(suspect).group_by(*_STOP, "local", "sequence", "visit")
+    agreed["cancelled"] = pl.col("cancelled").all()
+    # A diversion may list a stop again, with the same planned times and another number.
+    number = pl.when(~pl.col("plans_arrival") | ~pl.col("plans_departure") | pl.col("dwell").is_null()).then("sequence")
+    groups = rows.with_row_index("at").filter(suspect).group_by(*_STOP, "local", "visit", number=number)
     merged = groups.agg(pl.col("at").min(), clash=clash, rows=pl.len(), **agreed).sort("at")
     findings.count("repeated rows", (merged.filter(~pl.col("clash"))["rows"] - 1).sum())
     findings.count("repeated rows that disagree on a delay", merged.filter("clash")["rows"].sum())
