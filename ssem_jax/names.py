@@ -11,11 +11,19 @@ from ssem_jax.errors import InputError
 
 _NEEDS_QUOTES = re.compile(r'[,+"]|->| (and|to) |^(none|nothing)$')
 _LATER_VISIT = re.compile(r" \(visit \d+\)$")
+_BREAKS = re.compile(r"[\t-\r\x1c-\x1f\x85\u2028\u2029]")
+# What a terminal obeys: the C0 and C1 controls, and the marks that break or reorder a line.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]")
+
+
+def visible(text: str) -> str:
+    """With its controls spelled out as JSON spells them, so that printed JSON keeps its meaning."""
+    return _CONTROLS.sub(lambda control: f"\\u{ord(control[0]):04x}", text)
 
 
 def folded(name: object) -> str:
-    """What is compared: letter case and spacing do not matter."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+    """What is compared: letter case, spacing and the spelling of controls do not matter."""
+    return visible(" ".join(unicodedata.normalize("NFC", str(name)).split())).casefold()
 
 
 def split_names(text: str) -> list[str]:
@@ -88,6 +96,7 @@ def spelled_as_known(given: Sequence[str], known: Collection[str]) -> list[str]:
 
 def quoted(name: str) -> str:
     """In double quotes if it could be taken for several names. A flag takes it back as it is printed."""
+    name = _BREAKS.sub(" ", name)
     return '"' + name.replace('"', '""') + '"' if _NEEDS_QUOTES.search(name) else name
 
 

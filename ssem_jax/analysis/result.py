@@ -12,6 +12,7 @@ from ssem_jax.io.files import csv_text, write_atomically, write_json
 from ssem_jax.io.logs.log import remarks
 from ssem_jax.io.problem_file.writing import problem_to_dict
 from ssem_jax.model import Model
+from ssem_jax.names import visible
 from ssem_jax.report.analysis import analysis_page
 from ssem_jax.simulation.problem import Problem
 
@@ -62,7 +63,7 @@ class Analysis:
             left_out[f"rounds that the random sample of {data['rounds_fitted']:,} to fit on did not take"] = skipped
         notes = [note for note in data["notes"] if f"Warning: {note}" not in warnings]
         trust = "Trust: {level}. {reason}".format(**self.summary["trust"])
-        return "\n".join([*self.summary["verdict"], trust, *warnings, *remarks(left_out, notes)])
+        return "\n".join(map(visible, [*self.summary["verdict"], trust, *warnings, *remarks(left_out, notes)]))
 
     def _repr_html_(self) -> str:
         """In a frame of its own, so that its styles leave the notebook alone."""

@@ -4,13 +4,16 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib.metadata import version
 
 from cyclopts import App, CycloptsError
 
 from ssem_jax.cli.cache import compile_cache
+from ssem_jax.cli.terminal import text_only
 from ssem_jax.control.garbage import collecting_rarely
 from ssem_jax.errors import InputError
+from ssem_jax.names import visible
 
 COMMANDS = {
     "simulate": ("simulate:simulate", "Race agents on a preset or a problem file."),
@@ -38,14 +41,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         name="ssem",
         help="Which few nodes of a network matter most, once their knock-on effects are counted?",
         version=lambda: version("ssem-jax"),
-        result_action="return_value",
     )
     for name, (target, summary) in COMMANDS.items():
         # By name, so that a command imports only what it uses. Each imports JAX once its files have been read.
         app.command(f"ssem_jax.cli.{target}", name=name, help=summary)
     try:
         with compile_cache(), collecting_rarely():
-            app(arguments, exit_on_error=False, print_error=False)
+            command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+            is_help = command.__name__ == "help_print"  # it has colours, and no names
+            with nullcontext() if is_help else text_only():
+                command(*bound.args, **bound.kwargs)
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
@@ -69,5 +74,5 @@ def run() -> None:
 
 
 def _fail(cause: str) -> int:
-    print("ssem:", " ".join(cause.split()), file=sys.stderr)
+    print("ssem:", visible(" ".join(cause.split())), file=sys.stderr)
     return 2

@@ -6,6 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from ssem_jax.cli.terminal import text_only, unfiltered
+from ssem_jax.names import visible
+
 FIRST_SECONDS = 5.0
 _GROWTH = 0.1  # the wait for the next line, as a share of the time so far
 
@@ -23,9 +26,11 @@ def _in_place(step: str) -> Iterator[Callable[[str], None]]:
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=Console(stderr=True), transient=True) as display:
-        row = display.add_task(step, total=None)
-        yield lambda step: display.update(row, description=step)
+    console = Console(file=unfiltered(sys.stderr), markup=False, emoji=False)
+    # The display takes over both streams, to print above itself, so they are filtered anew.
+    with Progress(*columns, console=console, transient=True) as display, text_only():
+        row = display.add_task(visible(step), total=None)
+        yield lambda step: display.update(row, description=visible(step))
 
 
 @contextmanager

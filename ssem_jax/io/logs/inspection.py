@@ -10,6 +10,7 @@ from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.log import Log, remarks
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.stops.cells import DELAY_ROLES, delay_unit
+from ssem_jax.names import visible
 
 _KINDS = {
     "long": "long: a row for each round and node",
@@ -88,6 +89,7 @@ def _grid(log: Log, name: str, values: Float[np.ndarray, "rounds nodes"], rounds
 
 
 def _aligned(rows: Sequence[Sequence[str]], *, numbers: bool) -> Iterator[str]:
+    rows = [[visible(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         cells = (cell.rjust(widths[at]) if numbers and at else cell.ljust(widths[at]) for at, cell in enumerate(row))
