@@ -179,10 +179,7 @@ def run_command(files: list[Path], question: str) -> tuple[float, dict[str, Any]
 def railway_tables(page: Page, files: list[Path]) -> None:
     logs = {"Default": read_log(files), "`--public-times-only`": read_log(files, public_times_only=True)}
     runs = {question: run_command(files, question) for question in ("fix", "source") if not page.quick}
-    known = [
-        runs["fix"][1] if runs and name == "Default" else analyze(log, choose=3, **ANSWER_ONLY).summary
-        for name, log in logs.items()
-    ]
+    known = [analyze(log, choose=3, routes=False, **ANSWER_ONLY).summary for log in logs.values()]
     withheld = [analyze(scrambled(log, 0), choose=3, **ANSWER_ONLY).summary for log in logs.values()]
 
     def errors(name: str, key: str, summaries: list[dict[str, Any]]) -> list[str]:
@@ -207,8 +204,8 @@ def railway_tables(page: Page, files: list[Path]) -> None:
         errors("No graph", "no_graph", known),
         errors("Least squares on all `z`", "least_squares", known),
         errors("Linear SEM", "linear_sem", known),
-        errors("`ssem analyze`, without lags or the hour", "model_static", known),
-        errors("`ssem analyze`", "model", known),
+        errors("`ssem analyze --no-routes`, without lags or the hour", "model_static", known),
+        errors("`ssem analyze --no-routes`", "model", known),
         errors("Order withheld, without lags or the hour", "model_static", withheld),
         errors("Order withheld", "model", withheld),
         ["Order withheld: edge strength down the line", *(f"{share:.1%}" for share in shares)],

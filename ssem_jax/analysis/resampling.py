@@ -13,6 +13,7 @@ from ssem_jax.learn.stepwise.table import Column, block_counts, block_length, fi
 Counts = Int[np.ndarray, "samples rounds"]
 Samples = Float[np.ndarray, "samples *columns"]  # the estimate, and then its replicates
 
+MOST_DRAWS = 24  # resamples whose models are kept
 _BLOCK_SPAN = 3  # times the rounds that move together
 _FEWEST_BLOCKS = 4
 

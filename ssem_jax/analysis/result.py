@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -51,9 +52,9 @@ class Analysis:
         """A row for each edge."""
         return pl.DataFrame([_flat(edge) for edge in self.summary["edges"]], _EDGE_COLUMNS, infer_schema_length=None)
 
-    @property
+    @cached_property
     def _draws(self) -> tuple[Model, ...]:
-        return self._finding.draws
+        return self._finding.draws()
 
     def __str__(self) -> str:
         warnings = [f"Warning: {warning['text']}" for warning in self.summary["warnings"]]

@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from ssem_jax.analysis.links import Links, known_edges
 from ssem_jax.analysis.options import Options
 from ssem_jax.analysis.target import Target, node_values
+from ssem_jax.analysis.waiting import has_waits
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs import Log, read_log
 from ssem_jax.io.logs.cells.column import some_of
@@ -140,7 +141,10 @@ def _aligned(baseline: Log, log: Log) -> list[Log]:
 
 
 def _uses_routes(log: Log, options: Options) -> bool:
-    """Trips that all run one line from end to end share a graph, for which there are richer fits."""
+    """Trips that all run one line from end to end share a graph, for which there are richer fits.
+
+    Only routes keep a train from leaving early once its delay is removed, so trains that wait get routes.
+    """
     has_routes = log.visits is not None and (log.links is not None or log.root is not None)
     clashes = options.one_graph_flags
     if options.routes and not has_routes:
@@ -149,7 +153,7 @@ def _uses_routes(log: Log, options: Options) -> bool:
         raise InputError(f"{clashes[0]} is for one graph that all rounds share; drop it, or give --no-routes")
     if options.routes is not None or not has_routes or clashes:
         return bool(options.routes)
-    if log.root is not None or not is_one_line(log.nodes, log.links or ()):
+    if log.root is not None or not is_one_line(log.nodes, log.links or ()) or (has_waits(log) and not options.compares):
         return True
     return bool(np.isfinite(log.y[:, [0, -1]]).mean(0).min() < _END_TO_END)
 

@@ -1,6 +1,6 @@
 """The parts of summary.json that every question has. The report shows these same figures."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ssem_jax.analysis.fits.protocol import Json, Rounds
 from ssem_jax.analysis.study import Study
+from ssem_jax.analysis.waiting import has_waits
 from ssem_jax.io.logs import Log
 from ssem_jax.learn.stepwise.table import Column
 from ssem_jax.model import Model
@@ -24,7 +25,7 @@ class Finding(NamedTuple):
 
     facts: Json
     timelines: list[Timeline]
-    draws: tuple[Model, ...] = ()
+    draws: Callable[[], tuple[Model, ...]]  # the models of some resamples, which only a what-if needs
     traces: Mapping[str, "Trace"] = MappingProxyType({})
 
 
@@ -56,6 +57,7 @@ def describe_data(study: Study, log: Log, rounds: Rounds) -> Json:
         "half_life": study.options.half_life,
         "trips_run_both_ways": bool(log.links) and log.order is None and log.root is None,
         "has_routes": log.visits is not None,
+        "waits": has_waits(log),
         "left_out": left_out,
         "notes": [note for note in log.notes if not (is_routed and note.startswith("Links that very few"))],
     }

@@ -8,9 +8,10 @@ from ssem_jax.analysis.change.ranking import rank
 from ssem_jax.analysis.change.shares import shares_of
 from ssem_jax.analysis.change.summary import Comparison
 from ssem_jax.analysis.fits.protocol import Fit
-from ssem_jax.analysis.resampling import Resamples
+from ssem_jax.analysis.resampling import MOST_DRAWS, Resamples
 from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.summary import Finding
+from ssem_jax.model import Model
 
 
 def what_changed(study: Study, fit: Fit, resamples: Resamples, rng: np.random.Generator) -> Finding:
@@ -23,4 +24,9 @@ def what_changed(study: Study, fit: Fit, resamples: Resamples, rng: np.random.Ge
     shares = shares_of(logs, found, doubt, both, study.target.quantile, rng)
     ranking = rank(logs, found, shares, study.derived, for_target=study.explains_target)
     comparison = Comparison(study, Both(study.log, study.later), logs, found, shares, ranking, fit.tangled())
-    return Finding(comparison.describe(), comparison.timelines())
+
+    def draws() -> tuple[Model, ...]:
+        refits = fit.refits(resamples.counts[1 : 1 + MOST_DRAWS], np.random.default_rng(study.options.seed))
+        return tuple(refit.model for refit in refits if refit.model is not fit.model)
+
+    return Finding(comparison.describe(), comparison.timelines(), draws)

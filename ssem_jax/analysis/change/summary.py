@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ssem_jax.analysis.change.aspects import Both, recorded
+from ssem_jax.analysis.change.missing_links import unlinked_parent
 from ssem_jax.analysis.change.noticing import Notice
 from ssem_jax.analysis.change.ranking import Ranking
 from ssem_jax.analysis.change.shares import Shares
@@ -162,6 +163,7 @@ class Comparison:
             "standard_errors": float(found.strongest()[node]),
             "seen_in_calls": bool(self.ranking.by_calls[node]),
             "link_in_doubt": bool(is_explaining and could_be_none),
+            "may_follow": self._may_follow(node),
             "own_signal": "unexplained" if self.study.derived[node] else "recorded",
             "own_change": _UNKNOWN if is_untold else estimate(self.shares.own_change[:, node]),
             "effect": _UNKNOWN if is_untold else self._effect([node]),
@@ -178,6 +180,15 @@ class Comparison:
         if name in self.logs.baseline.levels:
             entry["mix"] = self._mix(node)
         return entry
+
+    def _may_follow(self, node: int) -> str | None:
+        """A recorded signal is the node's own whatever the links, and with no graph no link is claimed."""
+        known = self.study.known
+        is_from_links = known is not None and known.allowed.any() and self.study.derived[node]
+        if not is_from_links or node not in self._changed or "level" not in self._kinds(node):
+            return None
+        parent = unlinked_parent(node, self.found.own, Both(*(each.y for each in self.rounds)), self.shares)
+        return None if parent is None else self._names[parent]
 
     def _mix(self, node: int) -> Json:
         """The value of a column of text whose share rose most."""

@@ -48,6 +48,8 @@ def _headline(summary: Json) -> str:
     named = quoted(places[0]) + f", then {listing(places[1:])}" * (len(places) > 1)
     if not summary["nodes"][chosen[0]]["changed"]:
         return f"Something changed, but the log cannot tell where. The likeliest place is {named}."
+    if (parent := summary["nodes"][chosen[0]]["may_follow"]) is not None:
+        return f"The clearest change is at {named}, but {quoted(chosen[0])} may only follow {quoted(parent)}."
     if chosen[0] in summary["without_effect"] and "reporting" not in summary["nodes"][chosen[0]]["kinds"]:
         return f"The clearest change is at {named}, with no effect to be seen on the {words.target}."
     return f"The clearest change is at {named}."
@@ -153,6 +155,13 @@ def _warnings(summary: Json) -> Iterator[tuple[str, str]]:
         )
     if method["loops"] and not method["instruments"]:
         yield "direction", "The links form loops, so the log cannot tell how much flows in each direction."
+    for name in summary["chosen"]:
+        if (parent := summary["nodes"][name]["may_follow"]) is not None:
+            yield (
+                "missing_link",
+                f"In the baseline {quoted(name)} moves with {quoted(parent)}, which the links do not explain, so it "
+                f"may only have been passed the change. If {quoted(parent)} feeds it, add that link to --links.",
+            )
     rest = payoff["unexplained"]["value"]
     if payoff["moved"] and rest is not None and abs(rest) > abs(payoff["change"]["value"]) / 2:
         causes = "another mix of routes, changes that overlap," if method["routes"] else "a changed edge"
@@ -184,6 +193,8 @@ def _trust(summary: Json, codes: set[str]) -> tuple[str, str]:
         return "low", "The loop changed beyond chance, but the log cannot tell its nodes apart."
     if not first["changed"]:
         return "low", f"Something changed, but the change at {quoted(name)} alone could be chance."
+    if (parent := first["may_follow"]) is not None:
+        return "low", f"The log cannot tell whether {quoted(name)} changed, or only follows {quoted(parent)}."
     if first["link_in_doubt"] and name not in summary["without_effect"]:
         return "low", f"{quoted(name)} changed beyond chance, but the log cannot tell whether that moved the target."
     rivals = [other for other in others if nodes[other].get("service", other) != first.get("service", name)]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ssem_jax.analysis.fits.protocol import Fit, Sets
-from ssem_jax.analysis.resampling import Resamples
+from ssem_jax.analysis.resampling import MOST_DRAWS, Resamples
 from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.target import PerNode
 from ssem_jax.checks import as_float
@@ -18,7 +18,6 @@ from ssem_jax.model import Model
 from ssem_jax.protocols.limits import Limits
 from ssem_jax.search.growing import grow_sets
 
-_MOST_DRAWS = 24
 _SHORTLIST = 48
 _MOST_WITHOUT_RIVAL = 200  # sets: among more, a refit's best may lie off the short list
 
@@ -78,7 +77,7 @@ def resampled_answer(
         sample = sample_of(study, refit, sets, limits, with_rival=limits.n_super_arms > _MOST_WITHOUT_RIVAL)
         if np.isfinite(sample.sets[0]):
             samples.append(sample)
-            if len(draws) < _MOST_DRAWS and refit.model is not fit.model:
+            if len(draws) < MOST_DRAWS and refit.model is not fit.model:
                 draws.append(refit.model)
     of_sets, total, own, origins, winners, best = map(np.array, zip(*samples, strict=True))
     return Answer(

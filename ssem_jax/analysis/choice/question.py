@@ -56,7 +56,7 @@ def which_nodes(study: Study, fit: Fit, resamples: Resamples, rng: np.random.Gen
     }
     timelines = [Timeline(study.target.node, "target", [stretch(study.log, rounds, rounds.payoff)])]
     timelines += [Timeline(names[node], "own", [stretch(study.log, rounds, own[:, node])]) for node in chosen]
-    return Finding(facts, timelines, answer.draws, traces)
+    return Finding(facts, timelines, lambda: answer.draws, traces)
 
 
 def _replay(problem: Problem, options: Options) -> tuple[dict[str, Any], Json]:

@@ -11,7 +11,7 @@ from ssem_jax.report.words import words_of
 _FEWEST_RESAMPLES = 10
 _FIRM = 0.9  # shares of the resamples in which the choice holds
 _LOOSE = 0.7
-_GRAVE = {"no_graph", "poor_fit", "placebo", "unstable", "direction", "exceeds_total"}
+_GRAVE = {"no_graph", "poor_fit", "placebo", "unstable", "direction", "exceeds_total", "early_running"}
 
 
 def conclusions(summary: Json) -> Json:
@@ -197,6 +197,12 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
             "exceeds_total",
             f"The effect is larger than the whole recorded total of {amount(summary, total)}, so the model has values "
             "going below zero. If they have a floor, as when trains wait for their time, the real gain is smaller.",
+        )
+    if summary["data"]["waits"] and not is_routed and summary["question"] == "fix":
+        yield (
+            "early_running",
+            "The trips of this log wait for their planned times, but one shared graph lets them leave early once "
+            "a delay is removed, which overstates the effects. --routes makes them wait.",
         )
     if stability["replicates"] and stability["within_one_percent"] < _FIRM:
         yield (

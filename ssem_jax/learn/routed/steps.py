@@ -73,9 +73,9 @@ class Steps:
         self._after = placed(dependencies.visits.after)
 
     def solve(
-        self, drive: Float[np.ndarray, "*batch copies"], slope: Amount, bends: Curve
+        self, drive: Float[np.ndarray, "*batch copies"], slope: Amount, bends: Curve, floor: Amount | None = None
     ) -> Float[np.ndarray, "*batch copies"]:
-        """Each visit passes on `slope * y + bends(y)`."""
+        """Each visit passes on `slope * y + bends(y)`. A `floor` under `y` needs steps that are not straight."""
         y = np.asarray(drive, float).take(self._order, -1)
         start = self._visits.start.take(self._source)
         awaited = self._visits.awaited.take(self._source)
@@ -88,6 +88,8 @@ class Steps:
             now += ended.take(self._last_input[at], -1)
             if has_chains:
                 now[...] = _along_chains(now, self._follows[at], start[at], share[at])
+            if floor is not None:
+                np.maximum(now, floor.take(self._source[at]), out=now)
             ends = ended.take(self._after[at], -1)
             ends += start[at]
             ends += share[at] * now

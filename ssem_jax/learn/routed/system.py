@@ -23,10 +23,10 @@ class Schedule:
     visits: Visits
 
     def solve(
-        self, drive: Float[np.ndarray, "*batch visits"], slope: Amount, bends: Curve
+        self, drive: Float[np.ndarray, "*batch visits"], slope: Amount, bends: Curve, floor: Amount | None = None
     ) -> Float[np.ndarray, "*batch visits"]:
         """Each visit passes on `slope * y + bends(y)`."""
-        return (self._curved if bends.form else self._straight).solve(drive, slope, bends)
+        return (self._straight if _is_straight(bends, floor) else self._curved).solve(drive, slope, bends, floor)
 
     @cached_property
     def _straight(self) -> Steps:
@@ -46,13 +46,14 @@ class System:
     outside: Amount
     slope: Amount
     bends: Curve
+    floor: Amount | None = None  # under `y`
 
     @property
     def visits(self) -> Visits:
         return self.schedule.visits
 
     def respond(self, drive: Float[np.ndarray, "*batch visits"]) -> Float[np.ndarray, "*batch visits"]:
-        return self.schedule.solve(self.outside + drive, self.slope, self.bends)
+        return self.schedule.solve(self.outside + drive, self.slope, self.bends, self.floor)
 
     def passed_on(self, y: Amount) -> Amount:
         return self.visits.awaited * (self.slope * y + self.bends(y))
@@ -108,9 +109,9 @@ class Interventions:
 
         drive = system.outside + drive
         changed = system.outside + changed
-        for copies, is_changed, steps in self._narrow_steps(is_straight=not system.bends.form):
+        for copies, is_changed, steps in self._narrow_steps(is_straight=_is_straight(system.bends, system.floor)):
             at = self.at.take(copies).astype(np.intp)
-            after = steps.solve(np.where(is_changed, changed[at], drive[at]), system.slope, system.bends)
+            after = steps.solve(np.where(is_changed, changed[at], drive[at]), system.slope, system.bends, system.floor)
             changes[copies] = after - before[at]
         return changes
 
@@ -140,6 +141,10 @@ class Interventions:
         at = self.at[copies]
         is_changed = self._sets[np.repeat(batch, list(map(len, places))), self._visits.node[at]]
         return _Copies(copies, is_changed, Steps(dependencies, at))
+
+
+def _is_straight(bends: Curve, floor: Amount | None) -> bool:
+    return not bends.form and floor is None
 
 
 def _batches(sets: Int[np.ndarray, " sets"], cells: Int[np.ndarray, " sets"] | int) -> list[Int[np.ndarray, " batch"]]:
