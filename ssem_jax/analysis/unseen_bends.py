@@ -1,4 +1,8 @@
-"""What edges might do past the range of a log, of which no resample of that log can tell."""
+"""What edges might do past the range of a log, of which no resample of that log can tell.
+
+One edge goes level there, and one doubles its slope. A weak or merely known link may take over, as a call does that
+never came last in the log. The doubts of several edges add up as variances do.
+"""
 
 from collections.abc import Iterator
 

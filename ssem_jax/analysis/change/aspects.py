@@ -1,4 +1,9 @@
-"""The ways in which a node can change, each as a series whose baseline and new values are compared."""
+"""The ways in which a node can change, each as a series whose baseline and new values are compared.
+
+The size of a change is the shift in the mean of `asinh((signal - median) / usual size)`, or in that of its distance
+from zero or its steps. Under three standard errors it is discounted. Above that the size decides, because in a long log
+every drift is significant.
+"""
 
 from collections.abc import Iterator
 from typing import Generic, NamedTuple, TypeVar

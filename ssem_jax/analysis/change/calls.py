@@ -1,4 +1,8 @@
-"""What else the visits of two logs show: how often a node is called, its errors, and the wires of its calls."""
+"""What else the visits of two logs show: how often a node is called, its errors, and the wires of its calls.
+
+A starved service is slow to make all of its calls, so its change is also tried together with their wire times. The time
+of a service that has stopped writing spans passes for its caller's own, so a rise of that size proves nothing there.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

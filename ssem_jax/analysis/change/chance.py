@@ -1,6 +1,10 @@
 """Whether a series differs from its baseline by more than chance.
 
 A baseline can excuse new values in two ways: it wanders, or it has spikes. The difference must outdo both.
+
+On the scale that makes the baseline normal, a series is white noise plus an AR(1) process. The p-value is averaged over
+the posterior of that process, since a short baseline cannot tell how slow it is. For spikes, Fisher's exact test counts
+the values past each threshold, and a Pareto tail goes on past the baseline's largest.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""The best set under a fit, each node's effect, and how both vary over its refits."""
+"""The best set under a fit, each node's effect, and how both vary over its refits.
+
+Sets are scored over whole recorded rounds, so that signals keep their correlations. A beam search holds every set of a
+small problem; in a larger one, the best set then tries each swap. The refits take turns at the fitted graph and at
+others that halves of the rounds give, and each bends its edges between zero and their data by as much as the log
+leaves open.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Whether a handful of extreme cells decide the answer."""
+"""Whether a handful of extreme cells decide the answer.
+
+Where a few cells hold most of a column's variance, the best sets are scored again without their rounds. The cells
+decide if another set is then 5% better, or if the effect moves by a fifth.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,13 @@
-"""The fit of rounds that share a graph."""
+"""The fit of rounds that share a graph.
+
+Where no direction is given, the node that the placed ones explain best comes next, and edges that fit better reversed
+are turned round. Each node's `y - z` is then fitted on the rounds that show it and its parents. A rank test nominates
+parents, with a 0.5% chance of any edge in a log that has none, and BIC picks each edge's curve. Where a residual
+shows an interaction, a product, a maximum or minimum, and a curve of a sum are tried; not with a basis or instruments.
+Without a basis, a change of the log's unit changes nothing else.
+
+A baseline's edges are straight if it wanders so much that it is worth few independent rounds.
+"""
 
 from collections import deque
 from collections.abc import Iterator

@@ -1,4 +1,10 @@
-"""Model choices on a validation period, errors on the final one, and the placebo."""
+"""Model choices on a validation period, errors on the final one, and the placebo.
+
+An option is fitted on the first half of the rounds, and kept if it lowers the error on the third quarter by a standard
+error. Instruments need three where `z` explains under half of the variance. The final errors are those of a fit to
+three quarters, which predicts the last quarter's `y` from `z` alone, or from the parents' `y` if there is no `z`.
+The placebo searches for edges again with each node's rounds shuffled apart.
+"""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
