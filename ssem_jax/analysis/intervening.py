@@ -16,7 +16,7 @@ from scipy.special import stdtrit
 
 from ssem_jax.analysis.resampling import Resamples, estimate
 from ssem_jax.analysis.unseen_bends import Points, unseen_bends
-from ssem_jax.analysis.waiting import floors, is_departure
+from ssem_jax.analysis.waiting import floors
 from ssem_jax.checks import as_float, floats, refuse
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError, unknown
@@ -132,11 +132,10 @@ def _with_waits(model: Model, routes: Routes, intervention: _Intervention, befor
     if len(before) != len(routes.rows):  # with noise, they are not the recorded rounds
         return after
     node, to = np.asarray(routes.routes.node), np.asarray(routes.routes.to)
-    rounds, slots = np.nonzero(node >= 0)
-    departs = np.zeros(before.shape, bool)
-    own = np.asarray(routes.rows)[rounds, node[rounds, slots]]
-    departs[rounds, node[rounds, slots]] = is_departure(to[rounds, slots], own)
-    floor = floors(before, departs)
+    rounds, slots = np.nonzero(to >= 0)
+    goes_on = np.zeros(before.shape, bool)
+    goes_on[rounds, node[rounds, slots]] = True
+    floor = floors(before, np.asarray(routes.rows), goes_on)
     if floor is None:
         return after
     floor = np.where(np.isnan(intervention.value), floor, -np.inf)

@@ -9,7 +9,7 @@ from ssem_jax.analysis import analyze, what_if
 STOPS = ["A", "B", "Slack", "D", "End"]
 
 
-def timetabled(holds, trips=600):
+def timetabled(holds, closing, trips=600):
     """Arrivals and departures of trains that gain time on the way to `Slack`, and never leave early."""
     rng = np.random.default_rng(0)
     held = rng.exponential(holds, (trips, 5)) * (rng.random((trips, 5)) < 0.4)
@@ -17,23 +17,24 @@ def timetabled(holds, trips=600):
     departure = np.zeros((trips, 5))
     for stop in range(5):
         arrival[:, stop] = arrival[:, stop] + departure[:, stop - 1] if stop else np.nan
-        departure[:, stop] = np.maximum(np.nan_to_num(arrival[:, stop]) + held[:, stop], 0)
+        departure[:, stop] = np.maximum(np.nan_to_num(arrival[:, stop]) + held[:, stop], rng.uniform(0, closing, trips))
     departure[:, -1] = np.nan
     return arrival, departure
 
 
-def test_a_train_does_not_leave_early_because_its_delay_was_removed():
-    arrival, departure = timetabled([4, 1, 0, 1, 0])
+@pytest.mark.parametrize("closing", [0, 0.1], ids=["to the minute", "to the second"])
+def test_a_train_does_not_leave_early_because_its_delay_was_removed(closing):
+    arrival, departure = timetabled([4, 1, 0, 1, 0], closing)
     log = pl.DataFrame({"trip": np.arange(600).repeat(5), "node": STOPS * 600})
     log = log.with_columns(arrival_delay=arrival.ravel(), departure_delay=departure.ravel())
     before, after = (
-        np.where(np.isnan(d), a, d).mean(0) for a, d in [(arrival, departure), timetabled([0, 1, 0, 1, 0])]
+        np.where(np.isnan(d), a, d).mean(0) for a, d in [(arrival, departure), timetabled([0, 1, 0, 1, 0], closing)]
     )
     result = analyze(log, choose=1, bootstrap=0)
     assert result.chosen == ("A",)
     assert result.summary["effect"]["value"] == pytest.approx(sum(before - after), rel=0.05)
-    assert result.summary["nodes"]["Slack"]["total_effect"]["value"] == pytest.approx(0, abs=0.01)
-    np.testing.assert_allclose(what_if(result, scale={"A": 0}).frame()["after"], after, atol=0.1)
+    assert result.summary["nodes"]["Slack"]["total_effect"]["value"] == pytest.approx(0, abs=2 * closing + 0.01)
+    np.testing.assert_allclose(what_if(result, scale={"A": 0}).frame()["after"], after, atol=0.1 + closing)
 
 
 def latencies(rounds, seed, extra=(0, 0, 0)):

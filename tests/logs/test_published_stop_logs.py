@@ -100,6 +100,10 @@ def test_a_skipped_stop_does_not_split_an_evening_trip(read):
     assert (log.rounds, log.order) == (("T@2024-05-01",), ("A", "B", "C"))
 
 
+def test_a_timetables_own_times_make_no_feed(read):
+    assert read("trip_id,stop_id,arrival_time,arrival_delay\nT,A,08:00:00,3\n").y.tolist() == [[3]]
+
+
 def test_a_feed_with_times_alone_needs_the_plan(read, refusal):
     assert "planned_arrival" in refusal(f"trip_id,stop_id,start_date,arrival_time\nT,A,20240501,{NOON}\n")
     paths = "trip_id,stop_id,stop_time_update.arrival.time,stop_time_update.arrival.scheduled_time\n"

@@ -14,7 +14,7 @@ from ssem_jax.analysis.fits.route_rounds import RouteRounds, sampled_rounds
 from ssem_jax.analysis.resampling import Counts, statistic
 from ssem_jax.analysis.study import Study
 from ssem_jax.analysis.target import PerNode
-from ssem_jax.analysis.waiting import floors, is_departure
+from ssem_jax.analysis.waiting import floors
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs import Log
 from ssem_jax.learn.routed.export import to_graph, to_routes
@@ -212,7 +212,7 @@ def _explained(
     system = links.system(schedule, unexplained=bool(study.derived.all()))
     if study.log.root is None and study.later is None:
         visits = schedule.visits
-        system = replace(system, floor=floors(visits.y, is_departure(visits.to, system.own)))
+        system = replace(system, floor=floors(visits.y, system.own, visits.to >= 0))
     return RouteRounds(links, system, positions, study.target.weights)
 
 

@@ -6,7 +6,7 @@ from ssem_jax.errors import InputError
 from ssem_jax.io.logs.layouts.first_rows import FirstRows
 from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.layouts.roles import Vocabulary, name_key, require, role_key
-from ssem_jax.io.logs.layouts.stops import stop_layout, unknown_stop_log
+from ssem_jax.io.logs.layouts.stops import FEED_TIMES, stop_layout, unknown_stop_log
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.plain.header_metrics import metric_columns
@@ -85,7 +85,8 @@ def _kind(table: Table, roles: Mapping[str, int]) -> str:
         return "stops"
     if "delay" in roles and "trip" in roles:
         return "stops"
-    if {"tripid", "stopid"} <= (keys := set(map(role_key, table.header))) and keys & {"arrivaltime", "departuretime"}:
+    keys = set(map(role_key, table.header))
+    if keys >= {"tripid", "stopid"} and keys & {*FEED_TIMES} and "value" not in keys:
         return "stops"
     return "long" if roles.keys() & {"node", "y", "z", "delay"} else "wide"
 

@@ -13,6 +13,7 @@ from ssem_jax.io.logs.plain.categories import is_flag
 from ssem_jax.io.logs.tables.table import Table
 
 _NUMBER = r"^\W*(\d|nan$|inf(inity)?$)"
+_UNIX_TIME = r"^1\d{9}(\d{3})?(\.0)?$"
 _MOMENT = r"^\d{4}-\d\d-\d\d|^\d\d?[-/.]\d\d?[-/.]\d{4}|\d:\d\d|^1\d{9}(\d{3})?$"
 
 
@@ -44,6 +45,9 @@ class FirstRows:
         if values.dtype != pl.String:
             return values.dtype in (pl.Datetime, pl.Time)
         return values.count() > 0 and bool(re.search(r"\d:\d\d", values.drop_nulls()[0]))
+
+    def has_unix_times(self, column: int) -> bool:
+        return self.frame[str(column)].cast(pl.String).str.contains(_UNIX_TIME).any()
 
     def is_unset(self, column: int) -> bool:
         """It begins with nothing but blanks and zeros."""

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 from ssem_jax.io.logs.layouts.roles import name_key, role_key
 from ssem_jax.io.logs.tables.table import Table
 
-_REALTIME_FIELDS = ("startdate", "starttime", "schedulerelationship", "timestamp", "uncertainty")
-
 
 @dataclass(frozen=True)
 class Layout:
@@ -20,6 +18,7 @@ class Layout:
     text_columns: dict[str, int] = field(default_factory=dict)
     # For a long table with a column for each metric: the metric, then y, then the column.
     metric_columns: dict[str, dict[str, int]] = field(default_factory=dict)
+    is_gtfs_realtime: bool = False
 
     def header(self, role: str) -> str:
         return self.table.header[self.roles[role]]
@@ -43,15 +42,6 @@ class Layout:
     def has_gtfs_names(self) -> bool:
         keys = set(map(role_key, self.table.header))
         return self.is_named("trip", "tripid") and bool(keys & {"stopid", "stopsequence"})
-
-    @property
-    def is_gtfs_realtime(self) -> bool:
-        if not self.has_gtfs_names:
-            return False
-        keys = [name_key(name) for name in self.table.header]
-        fields = set(map(role_key, self.table.header))
-        has_event = any({f"{event}delay", f"{event}time"} <= fields for event in ("arrival", "departure"))
-        return has_event or any(key.endswith(_REALTIME_FIELDS) or "stoptimeupdate" in key for key in keys)
 
     @property
     def has_predictions(self) -> bool:

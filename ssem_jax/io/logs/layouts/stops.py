@@ -1,6 +1,7 @@
 """The columns of a stop log: the usual ones, those of a GTFS Realtime feed, and those of a table of legs."""
 
 import re
+from dataclasses import replace
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs.cells.column import some_of
@@ -10,8 +11,10 @@ from ssem_jax.io.logs.layouts.roles import Vocabulary, name_key, require, role_k
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.tables.table import Table
 
+FEED_TIMES = ("arrivaltime", "departuretime")
 _EVENTS = ("arrival", "departure")
 _MEASURED = {"actual_arrival", "actual_departure", "arrival_delay", "departure_delay", "delay"}
+_FEED_FIELDS = ("startdate", "starttime", "schedulerelationship", "timestamp", "uncertainty")
 # How the names of a leg's two ends begin. They go on alike, as ORIGIN_AIRPORT and DEST_AIRPORT do.
 _ENDS = {"origin": ("dest", "destination"), "from": ("to",), "dep": ("arr",), "departure": ("arrival",)}
 _PLACE = re.compile(r"(airport|station|stop|iata|icao)?(name|code|id)?")
@@ -36,8 +39,10 @@ def stop_layout(table: Table, roles: dict[str, int], vocabulary: Vocabulary, opt
         _find_ends(layout)
     if "destination" in roles:
         _find_leg_times(layout, vocabulary)
-    if layout.is_gtfs_realtime:
-        _find_feed_fields(layout, vocabulary)
+    first = FirstRows(table)
+    if _is_feed(layout, first):
+        layout = replace(layout, is_gtfs_realtime=True)
+        _find_feed_fields(layout, vocabulary, first)
     _check_roles(layout, vocabulary, options)
     if roles.keys() & _MEASURED == {"delay"}:
         roles["departure_delay"] = roles["delay"]
@@ -52,7 +57,7 @@ def stop_layout(table: Table, roles: dict[str, int], vocabulary: Vocabulary, opt
         unused.add("time")
     elif layout.is_gtfs_realtime and layout.is_named("polled", "timestamp"):
         roles.setdefault("time", roles["polled"])  # a stop leaves the feed once it is passed
-    return Layout(table, "stops", {role: at for role, at in roles.items() if role not in unused})
+    return replace(layout, roles={role: at for role, at in roles.items() if role not in unused})
 
 
 def _check_roles(layout: Layout, vocabulary: Vocabulary, options: Options) -> None:
@@ -120,7 +125,17 @@ def _find_leg_times(layout: Layout, vocabulary: Vocabulary) -> None:
             _take(layout, vocabulary, f"actual_{event}", f"{event}time", f"{event[:3]}time")
 
 
-def _find_feed_fields(layout: Layout, vocabulary: Vocabulary) -> None:
+def _is_feed(layout: Layout, first: FirstRows) -> bool:
+    """A timetable has an `arrival_time` too, but there it is a bare time of day."""
+    header = layout.table.header
+    if not layout.has_gtfs_names:
+        return False
+    if any(key.endswith(_FEED_FIELDS) or "stoptimeupdate" in key for key in map(name_key, header)):
+        return True
+    return any(first.has_unix_times(at) for at, name in enumerate(header) if role_key(name) in FEED_TIMES)
+
+
+def _find_feed_fields(layout: Layout, vocabulary: Vocabulary, first: FirstRows) -> None:
     roles = layout.roles
     _take(layout, vocabulary, "date", "startdate", "tripstartdate")
     _take(layout, vocabulary, "start_time", "starttime", "tripstarttime")
@@ -129,7 +144,6 @@ def _find_feed_fields(layout: Layout, vocabulary: Vocabulary) -> None:
         is_alike = layout.is_named("status", "schedulerelationship") and "trip_status" in roles
         if is_alike and role_key(layout.header("status")) == "schedulerelationship":  # the trip's field comes first
             roles["trip_status"], roles["status"] = sorted([roles["trip_status"], roles["status"]])
-    first = FirstRows(layout.table)
     for event in _EVENTS:
         planned, predicted = f"planned_{event}", f"{event}_time"
         _take(layout, vocabulary, predicted, f"{event}time")
@@ -137,5 +151,7 @@ def _find_feed_fields(layout: Layout, vocabulary: Vocabulary) -> None:
             if first.is_unset(roles[role]):
                 del roles[role]
         has_delay = f"{event}_delay" in roles and not layout.is_named(planned, "scheduledtime")
-        if roles.keys() >= {planned, predicted} and f"actual_{event}" not in roles and not has_delay:
-            roles[f"actual_{event}"] = roles.pop(predicted)
+        if roles.keys() >= {planned, predicted}:
+            column = roles.pop(predicted)
+            if not has_delay:
+                roles.setdefault(f"actual_{event}", column)
