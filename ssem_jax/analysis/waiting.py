@@ -22,7 +22,7 @@ def floors(y: Delays, own: Delays, goes_on: Bool[np.ndarray, "*stops"]) -> Delay
     departure = y[departs]
     least = _LEAST_SHARE * len(departure)
     on_time = np.count_nonzero(np.abs(departure) <= _ZERO_MINUTES)
-    piles_up = on_time > max(np.count_nonzero(departure < -_ZERO_MINUTES), least)
+    piles_up = on_time > least and on_time > np.count_nonzero(departure < -_ZERO_MINUTES)
     after_early = departure[departure - own[departs] < _EARLY_MINUTES]
     is_held = len(after_early) > least and np.median(after_early) > _EARLY_MINUTES / 4
     return np.where(departs, np.minimum(y, 0), -np.inf) if piles_up or is_held else None

@@ -125,6 +125,10 @@ def test_legs_out_of_order_with_a_cancelled_and_a_missing_one(read):
     assert log.left_out == {"cancelled legs": 1}
 
 
+def test_a_whole_date_beside_a_year_and_a_month(read):
+    assert read("trip,node,delay,year,month,day\n1,a,2,2024,5,2024-05-01\n").rounds == ("1@2024-05-01",)
+
+
 def test_a_trains_destination_does_not_make_its_stops_legs(read):
     assert read("trip,origin,destination,station,delay\n1,a,b,a,1\n1,a,b,b,2\n").y.tolist() == [[1, 2]]
 

@@ -13,6 +13,7 @@ from ssem_jax.io.logs.plain.categories import is_flag
 from ssem_jax.io.logs.tables.table import Table
 
 _NUMBER = r"^\W*(\d|nan$|inf(inity)?$)"
+_CLOCK = r"(?i)(^|[ t])\d\d?:[0-5]\d(:\d\d\S*)?( ?[ap]m)?$"
 _UNIX_TIME = r"^1\d{9}(\d{3})?(\.0)?$"
 _MOMENT = r"^\d{4}-\d\d-\d\d|^\d\d?[-/.]\d\d?[-/.]\d{4}|\d:\d\d|^1\d{9}(\d{3})?$"
 
@@ -44,7 +45,10 @@ class FirstRows:
         values = self.frame[str(column)]
         if values.dtype != pl.String:
             return values.dtype in (pl.Datetime, pl.Time)
-        return values.count() > 0 and bool(re.search(r"\d:\d\d", values.drop_nulls()[0]))
+        return values.count() > 0 and bool(re.search(_CLOCK, values.drop_nulls()[0]))
+
+    def is_day_of_month(self, column: int) -> bool:
+        return self.frame[str(column)].cast(pl.String).str.contains(r"^[0-3]?\d(\.0)?$").all()
 
     def has_unix_times(self, column: int) -> bool:
         return self.frame[str(column)].cast(pl.String).str.contains(_UNIX_TIME).any()

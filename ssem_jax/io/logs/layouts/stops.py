@@ -34,12 +34,12 @@ def stop_layout(table: Table, roles: dict[str, int], vocabulary: Vocabulary, opt
     if stand_in is not None and (stand_in == "trip" or "trip" not in vocabulary.given):
         roles["trip"] = roles[stand_in]
     layout = Layout(table, "stops", roles)
-    _find_calendar(layout, vocabulary)
+    first = FirstRows(table)
+    _find_calendar(layout, vocabulary, first)
     if "destination" not in vocabulary.given:
         _find_ends(layout)
     if "destination" in roles:
         _find_leg_times(layout, vocabulary)
-    first = FirstRows(table)
     if _is_feed(layout, first):
         layout = replace(layout, is_gtfs_realtime=True)
         _find_feed_fields(layout, vocabulary, first)
@@ -90,12 +90,13 @@ def _take(layout: Layout, vocabulary: Vocabulary, role: str, *names: str) -> Non
         layout.roles[role] = found[0]
 
 
-def _find_calendar(layout: Layout, vocabulary: Vocabulary) -> None:
+def _find_calendar(layout: Layout, vocabulary: Vocabulary, first: FirstRows) -> None:
     """A date may be spread over three columns."""
-    keys = set(map(name_key, layout.table.header))
-    is_whole = "date" in layout.roles and name_key(layout.header("date")) not in ("day", "dayofmonth")
-    if keys >= {"year", "month"} and keys & {"day", "dayofmonth"} and not is_whole:
+    if not {"year", "month"} <= set(map(name_key, layout.table.header)):
+        return
+    if "date" not in layout.roles:
         _take(layout, vocabulary, "date", "dayofmonth")
+    if "date" in layout.roles and first.is_day_of_month(layout.roles["date"]):
         _take(layout, vocabulary, "year", "year")
         _take(layout, vocabulary, "month", "month")
 

@@ -1,6 +1,7 @@
 """Trips that run while the clocks change, whose local times can each mean two instants."""
 
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -50,7 +51,8 @@ def _trips_at_a_change(rows: pl.DataFrame, zone: ZoneInfo) -> list[list[Stop]]:
     near = near.filter(pl.col("spans_change").any().over("trip", "night", "alone"))
     near = near.sort("sequence", "plans_arrival", ~pl.col("plans_departure"), maintain_order=True)
     near = near.with_columns(_planned(event).alias(f"planned_{event}") for event in _EVENTS)
-    return [_corrected(trip.to_dicts(), zone) for trip in near.partition_by("trip", "night", "alone")]
+    trips = near.rows_by_key(["trip", "night", "alone"], named=True)
+    return [_corrected(stops, zone) for stops in trips.values()]
 
 
 def _dwell() -> pl.Expr:
@@ -63,10 +65,11 @@ def _planned(event: str) -> pl.Expr:
     return pl.col("local") - _dwell() if event == "arrival" else pl.col("local")
 
 
-def _offsets(local: float, zone: ZoneInfo) -> set[float]:
+@lru_cache(maxsize=1 << 16)
+def _offsets(local: float, zone: ZoneInfo) -> frozenset[float]:
     """Two in the hour that is repeated or skipped, and otherwise one."""
     moment = datetime(1970, 1, 1, tzinfo=zone) + timedelta(seconds=local)
-    return {local - moment.replace(fold=fold).timestamp() for fold in (0, 1)}
+    return frozenset(round(local - moment.replace(fold=fold).timestamp()) for fold in (0, 1))
 
 
 def _planned_instants(stop: Stop, event: str, zone: ZoneInfo) -> list[float]:
@@ -75,6 +78,15 @@ def _planned_instants(stop: Stop, event: str, zone: ZoneInfo) -> list[float]:
     if stop["past_midnight"]:  # as in GTFS, 26:10 may count the hours since the day before began
         offsets |= _offsets(local - DAY, zone)
     return sorted(local - offset for offset in offsets)
+
+
+def _readings(stop: Stop, event: str, zone: ZoneInfo) -> list[tuple[float, float]]:
+    """Each pair of a planned and an actual instant that its times could mean."""
+    planned = _planned_instants(stop, event, zone)
+    if stop[event] is None:
+        return [(instant, instant) for instant in planned]
+    shown = stop[f"planned_{event}"] + stop[event] * MINUTE
+    return [(instant, shown - offset) for instant in planned for offset in _offsets(shown, zone)]
 
 
 def _in_order(stops: list[Stop], zone: ZoneInfo) -> list[Stop]:
@@ -95,15 +107,12 @@ def _corrected(stops: list[Stop], zone: ZoneInfo) -> list[Stop]:
     for stop in _in_order(stops, zone):
         instants = {}
         for event in _EVENTS:
-            shown = stop[f"planned_{event}"] + (stop[event] or 0) * MINUTE
             readings = []
-            for planned in _planned_instants(stop, event, zone):
-                actuals = [planned] if stop[event] is None else [shown - offset for offset in _offsets(shown, zone)]
-                for actual in actuals:
-                    delay = (actual - planned) / MINUTE
-                    goes_back = stop[event] is not None and actual < last_actual - MINUTE
-                    faults = (delay < _PLAUSIBLY_EARLY_MINUTES, planned < last_planned, goes_back)
-                    readings.append((faults, abs(delay - last_delay), planned, actual, delay))
+            for planned, actual in _readings(stop, event, zone):
+                delay = (actual - planned) / MINUTE
+                goes_back = stop[event] is not None and actual < last_actual - MINUTE
+                faults = (delay < _PLAUSIBLY_EARLY_MINUTES, planned < last_planned, goes_back)
+                readings.append((faults, abs(delay - last_delay), planned, actual, delay))
             *_, last_planned, actual, delay = min(readings)
             instants[event] = last_planned
             if stop[event] is not None:

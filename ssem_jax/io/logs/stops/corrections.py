@@ -87,8 +87,8 @@ def _polled_once(rows: pl.DataFrame, layout: Layout, options: Options, findings:
     if "polled" not in rows.columns and could_be_stamped and are_polls(rows):
         rows = rows.with_columns(polled=instant())
     if "polled" not in rows.columns or not rows["trip"].count():
-        dates_trips = layout.has_predictions or "destination" in layout.roles
-        return rows.drop("polled", *["start_day"] * (not dates_trips), strict=False)
+        rows = rows.drop("polled", strict=False)
+        return rows if layout.has_predictions or "destination" in layout.roles else rows.drop("start_day", strict=False)
     if "start_day" not in rows.columns:
         rows = rows.with_columns(start_day=(pl.col("local") // DAY).cast(pl.Int32))
     rows = last_words(rows, findings, is_planned=layout.is_planned)
