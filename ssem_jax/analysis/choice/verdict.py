@@ -202,7 +202,7 @@ def _about_the_choice(summary: Json) -> Iterator[tuple[str, str]]:
         yield (
             "early_running",
             "The trips of this log wait for their planned times, but one shared graph lets them leave early once "
-            "a delay is removed, which overstates the effects. --routes makes them wait.",
+            "a delay is removed, so its effects can be far off. --routes makes them wait.",
         )
     if stability["replicates"] and stability["within_one_percent"] < _FIRM:
         yield (
