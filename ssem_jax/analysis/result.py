@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -12,6 +13,7 @@ from ssem_jax.io.files import csv_text, write_atomically, write_json
 from ssem_jax.io.logs.log import remarks
 from ssem_jax.io.problem_file.writing import problem_to_dict
 from ssem_jax.model import Model
+from ssem_jax.names import visible
 from ssem_jax.report.analysis import analysis_page
 from ssem_jax.simulation.problem import Problem
 
@@ -50,9 +52,9 @@ class Analysis:
         """A row for each edge."""
         return pl.DataFrame([_flat(edge) for edge in self.summary["edges"]], _EDGE_COLUMNS, infer_schema_length=None)
 
-    @property
+    @cached_property
     def _draws(self) -> tuple[Model, ...]:
-        return self._finding.draws
+        return self._finding.draws()
 
     def __str__(self) -> str:
         warnings = [f"Warning: {warning['text']}" for warning in self.summary["warnings"]]
@@ -62,7 +64,7 @@ class Analysis:
             left_out[f"rounds that the random sample of {data['rounds_fitted']:,} to fit on did not take"] = skipped
         notes = [note for note in data["notes"] if f"Warning: {note}" not in warnings]
         trust = "Trust: {level}. {reason}".format(**self.summary["trust"])
-        return "\n".join([*self.summary["verdict"], trust, *warnings, *remarks(left_out, notes)])
+        return "\n".join(map(visible, [*self.summary["verdict"], trust, *warnings, *remarks(left_out, notes)]))
 
     def _repr_html_(self) -> str:
         """In a frame of its own, so that its styles leave the notebook alone."""

@@ -10,11 +10,13 @@ from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.log import Log, remarks
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.stops.cells import DELAY_ROLES, delay_unit
+from ssem_jax.names import visible
 
 _KINDS = {
     "long": "long: a row for each round and node",
     "wide": "wide: a row for each round, and columns for each node",
     "stops": "stops: a row for each stop of a trip",
+    "legs": "stops: a row for each leg of a trip, from its node to its destination",
     "spans": "spans: a row for each span of a trace",
     "decisions": "decisions: a row for each decision, with its actions and its reward",
 }
@@ -37,7 +39,8 @@ def _describe_layout(layout: Layout, options: Options) -> Iterator[str]:
     table = layout.table
     sources = {"Deutsche Bahn": layout.is_german, "Darwin": layout.is_british, "GTFS Realtime": layout.is_gtfs_realtime}
     known = [name for name, matches in sources.items() if matches and layout.kind == "stops"]
-    yield f"Layout: {_KINDS[layout.kind]}" + "".join(f" ({name})" for name in known)
+    kind = "legs" if layout.kind == "stops" and "destination" in layout.roles else layout.kind
+    yield f"Layout: {_KINDS[kind]}" + "".join(f" ({name})" for name in known)
     if table.separator is not None:
         yield f"Text: {table.encoding}, with {_SEPARATORS[table.separator]}; values start in row {table.first_row}"
     if timezone := layout.timezone(options.timezone):
@@ -87,6 +90,7 @@ def _grid(log: Log, name: str, values: Float[np.ndarray, "rounds nodes"], rounds
 
 
 def _aligned(rows: Sequence[Sequence[str]], *, numbers: bool) -> Iterator[str]:
+    rows = [[visible(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         cells = (cell.rjust(widths[at]) if numbers and at else cell.ljust(widths[at]) for at, cell in enumerate(row))

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 from ssem_jax.io.logs.layouts.roles import name_key, role_key
 from ssem_jax.io.logs.tables.table import Table
 
-_REALTIME_FIELDS = ("startdate", "starttime", "schedulerelationship", "timestamp", "uncertainty")
-
 
 @dataclass(frozen=True)
 class Layout:
@@ -20,6 +18,7 @@ class Layout:
     text_columns: dict[str, int] = field(default_factory=dict)
     # For a long table with a column for each metric: the metric, then y, then the column.
     metric_columns: dict[str, dict[str, int]] = field(default_factory=dict)
+    is_gtfs_realtime: bool = False
 
     def header(self, role: str) -> str:
         return self.table.header[self.roles[role]]
@@ -45,8 +44,13 @@ class Layout:
         return self.is_named("trip", "tripid") and bool(keys & {"stopid", "stopsequence"})
 
     @property
-    def is_gtfs_realtime(self) -> bool:
-        return self.has_gtfs_names and any(name_key(name).endswith(_REALTIME_FIELDS) for name in self.table.header)
+    def has_predictions(self) -> bool:
+        return bool(self.roles.keys() & {"arrival_time", "departure_time"})
+
+    @property
+    def has_start_day(self) -> bool:
+        """Its trips are told apart by their `date`, whatever the day of a row's own time."""
+        return self.is_gtfs_realtime or bool(self.roles.keys() & {"time", "destination"})
 
     def timezone(self, given: str | None) -> str | None:
         return given or ("Europe/Berlin" if self.is_german else "Europe/London" if self.is_british else None)
