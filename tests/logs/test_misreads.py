@@ -246,8 +246,10 @@ def test_windows_1252_is_read_and_said(read, name):
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("Wrocław", "cp1250"), ("Łódź", "cp1250"), ("Москва", "cp1251")])
-def test_other_code_pages_are_refused(refusal, name, encoding):
-    assert "--encoding" in refusal(f"round,{name}\n1,1\n".encode(encoding))
+def test_other_code_pages_need_their_name(read, name, encoding):
+    content = f"round,{name}\n1,1\n".encode(encoding)
+    assert "--encoding" in read(content).notes[0]
+    assert read(content, encoding=encoding).nodes == (name,)
 
 
 @pytest.mark.parametrize("others", [[], ["x8"], ["8", "9"], ["x8", "x9", "2024-06-04"]])

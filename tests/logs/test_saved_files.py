@@ -96,7 +96,7 @@ def test_blocks_share_one_decimal_mark_and_row_count(read, refusal, monkeypatch)
 @pytest.mark.parametrize(
     ("content", "options", "expected"),
     [
-        (HEADER + "1,a,1,NaN\n", {}, "log.csv, row 2, column 'y': 'NaN' is not a finite number; correct it, or leave"),
+        (HEADER + "1,a,1,Inf\n", {}, "log.csv, row 2, column 'y': 'Inf' is not a finite number; correct it, or leave"),
         ("Title\n\n" + HEADER + "\n1,a,inf,1\n", {}, "row 5, column 'z'"),
         ("round;node;y\n1;a;1.234\n", {}, "--decimal"),
         ("round;node;y\n1;a;1,5\n2;a;1,5\n3;a;1.5\n", {}, "row 4"),

@@ -14,7 +14,8 @@ from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.plain.read import read_plain
 from ssem_jax.io.logs.spans.read import read_spans
 from ssem_jax.io.logs.stops.read import read_stops
-from ssem_jax.io.logs.tables.table import open_tables
+from ssem_jax.io.logs.tables.sources import open_tables
+from ssem_jax.io.logs.tables.table import name_of
 from ssem_jax.names import as_names, by_name
 
 
@@ -39,7 +40,7 @@ def read_log(
     whole_network: bool = False,
     needs_y: bool = True,
 ) -> Log:
-    """Read a path, a pandas or polars frame, or several of them, as one log.
+    """Read a file, a folder, a pandas or polars frame, or several of them, as one log.
 
     Args:
         round: "trip" (in a plain log, its own rounds), or a duration such as "30m", "1h" or "1d".
@@ -95,12 +96,12 @@ def read_log(
 def open_layouts(sources: Any, options: Options, findings: Findings) -> list[Layout]:
     either = Vocabulary(LOG_ROLES | SPAN_ROLES, options.columns)
     usual, of_spans = (either.narrowed(roles) for roles in (LOG_ROLES, SPAN_ROLES))
-    tables = open_tables(sources, options, lambda name: usual.is_known(name) or name_key(name) in SPAN_IDS)
+    tables = open_tables(sources, options, lambda name: usual.is_known(name) or name_key(name) in SPAN_IDS, findings)
     return [span_layout(table, of_spans, options) or find_layout(table, usual, options, findings) for table in tables]
 
 
 def read_layouts(layouts: Sequence[Layout], options: Options, findings: Findings) -> Log:
-    source = layouts[0].table.name + (f" and {len(layouts) - 1} more" if len(layouts) > 1 else "")
+    source = name_of([layout.table.name for layout in layouts])
     for kind, what, read in (("stops", "a stop log", read_stops), ("spans", "a log of spans", read_spans)):
         if alike := [layout.table.name for layout in layouts if layout.kind == kind]:
             if others := [layout.table.name for layout in layouts if layout.kind != kind]:

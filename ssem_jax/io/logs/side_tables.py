@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from ssem_jax.io.logs.cells.column import plain_text
-from ssem_jax.io.logs.cells.labels import check_code_page, read_labels
+from ssem_jax.io.logs.cells.column import as_text, plain_text
+from ssem_jax.io.logs.cells.labels import read_labels
 from ssem_jax.io.logs.cells.numbers import NumberReader
 from ssem_jax.io.logs.layouts.roles import Vocabulary, require
 from ssem_jax.io.logs.link_matrix import read_matrix
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import Options
-from ssem_jax.io.logs.tables.table import Chunk, Table, open_tables
+from ssem_jax.io.logs.tables.sources import open_tables
+from ssem_jax.io.logs.tables.table import Chunk, Table
 
 _LINK_ROLES = {"from": "from source parent start", "to": "to target child end", "kind": "kind sign type"}
 _LINK_ROLES["probability"] = "probability prob"
@@ -53,7 +54,7 @@ def read_links(
 def read_graph(source: Any, options: Options = _SIDE_TABLE) -> tuple[tuple[Link, ...], list[str] | None]:
     """The links and, from a matrix, all of its nodes."""
     vocabulary = Vocabulary(_LINK_ROLES, options.columns)
-    tables = open_tables(source, options, vocabulary.is_known)
+    tables = open_tables(source, options, vocabulary.is_known, Findings())
     is_list = sum(map(vocabulary.is_known, tables[0].header)) > 1
     if len(tables) == 1 and (matrix := read_matrix(tables[0], options, is_list=is_list)):
         return tuple(Link(*pair) for pair in matrix[1]), matrix[0]
@@ -64,7 +65,7 @@ def read_graph(source: Any, options: Options = _SIDE_TABLE) -> tuple[tuple[Link,
         kinds = ["required"] * len(starts)
         if "kind" in roles:
             cells = chunk.cells(roles["kind"])
-            words = plain_text(cells.values.cast(pl.String).replace("-", "negative")).fill_null("required")
+            words = plain_text(as_text(cells.values).replace("-", "negative")).fill_null("required")
             cells.refuse(~words.is_in(list(_KINDS)), f"is not a kind of link; use {', '.join(_KIND_WORDS)}")
             kinds = [_KINDS[word] for word in words]
         if "probability" in roles:
@@ -102,7 +103,8 @@ def read_node_values(
     values: dict[str, float] = {}
     options = Options(columns=columns or {}, decimal=decimal, sheet=sheet, has_flags=False)
     vocabulary = Vocabulary(_VALUE_ROLES, options.columns)
-    for chunk, roles in _chunks(open_tables(source, options, vocabulary.is_known), vocabulary, ["node", "value"]):
+    tables = open_tables(source, options, vocabulary.is_known, Findings())
+    for chunk, roles in _chunks(tables, vocabulary, ["node", "value"]):
         cells = chunk.cells(roles["value"])
         numbers = NumberReader(chunk.table, [roles["value"]], options, Findings())(cells)
         cells.refuse(numbers.is_null(), "is missing, but every node needs a value; fill it in or remove the row")
@@ -124,5 +126,4 @@ def _chunks(tables: list[Table], vocabulary: Vocabulary, needed: list[str]) -> l
 def _names(chunk: Chunk, column: int) -> pl.Series:
     names = read_labels(chunk.cells(column)).cast(pl.String)
     chunk.cells(column).refuse(names.is_null(), "is empty; name a node or remove the row")
-    check_code_page(chunk.table, names, None, Findings())
     return names

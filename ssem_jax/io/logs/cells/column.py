@@ -55,9 +55,16 @@ class Cells:
         return cells.join(lookup, on="_value", how="left", maintain_order="left").drop("_value")
 
 
+def as_text(values: pl.Series) -> pl.Series:
+    """Any column as text, so that one of the wrong type is refused like any other bad cell."""
+    if values.dtype.is_nested() or values.dtype in (pl.Object, pl.Binary, pl.Duration):
+        return pl.Series([None if value is None else str(value) for value in values.to_list()], dtype=pl.String)
+    return values.cast(pl.String)
+
+
 def plain_text(values: pl.Series) -> pl.Series:
     """Lower case, ordinary digits and spaces, and null for the words that mean missing."""
-    text = values.cast(pl.String).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
+    text = as_text(values).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
     return text.set(text.is_in(MISSING_WORDS).fill_null(False), None)
 
 

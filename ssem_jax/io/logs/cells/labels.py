@@ -1,7 +1,7 @@
 """Names of nodes, trips and rounds."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 
 import polars as pl
@@ -9,13 +9,10 @@ import polars as pl
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs.cells.column import Cells, plain_text, some_of
 from ssem_jax.io.logs.log import Findings
-from ssem_jax.io.logs.tables.table import Table
 from ssem_jax.names import spelled_as_known
 
 _FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
 _INVISIBLE = r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]"
-# A symbol inside a word, or a run of accented letters, as a Polish or a Russian name gives in Windows-1252.
-_GARBLED = re.compile(r"[£¥¯³¹¼¾¿][a-zß-ÿŸ]{3}|[A-Za-z][£¥¯³¹¼¾¿][a-z]{2}|[a-z]{2}[£¥¯¼¾¿][a-z]|[À-ÿ]{5}")
 
 
 def read_labels(cells: Cells) -> pl.Series:
@@ -91,17 +88,6 @@ def with_second_names(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
         name = pl.col("second_name").cast(pl.String).replace(pairs["second_name"], pairs["node"])
         rows = rows.with_columns(node=pl.coalesce("node", name.cast(pl.Categorical)))
     return rows.drop("second_name")
-
-
-def check_code_page(table: Table, names: Iterable[str], given: str | None, findings: Findings) -> None:
-    """Other code pages look like Windows-1252 to any program, so the user has to see what it gave."""
-    accented = sorted(name for name in names if not name.isascii()) if table.encoding == "cp1252" else []
-    if given or not accented:
-        return
-    if garbled := [name for name in accented if _GARBLED.search(name)]:
-        flag = " or give --encoding, such as cp1250 or cp1251" * table.has_flags
-        raise InputError(f"{table.name}: as Windows-1252, a name reads {garbled[0]!r}; save the file as UTF-8{flag}")
-    findings.note(f"The text was read as Windows-1252; give --encoding if these are wrong: {some_of(accented, 4)}.")
 
 
 def positions(labels: pl.Series, names: Sequence[str] | pl.Series) -> pl.Series:

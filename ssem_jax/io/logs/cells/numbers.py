@@ -7,7 +7,7 @@ import polars as pl
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs.cells.column import Cells, plain_text
-from ssem_jax.io.logs.cells.units import UNITS, Unit
+from ssem_jax.io.logs.cells.units import PERCENT, SECONDS, UNITS, Unit
 from ssem_jax.io.logs.cells.unknowns import could_be_code
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import Options
@@ -30,7 +30,9 @@ _TRUE = [
     "canceled",
 ]
 _FALSE = ["0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "nein", "faux", "non"]
-_WITH_UNIT = rf"(\d) ?({'|'.join(UNITS)})\.?$"
+_CELL_UNITS = UNITS | {"%": PERCENT}
+_WITH_UNIT = rf"(\d) ?({'|'.join(_CELL_UNITS)})\.?$"
+_GAPS = ["nan", "-nan", "undefined"]  # as NumPy, C and Grafana write them
 
 
 def _grouped(mark: str) -> str:
@@ -73,21 +75,27 @@ class NumberReader:
 
     def with_suspects(self, name: str, cells: Cells, unit: Unit, stated: str | None) -> dict[str, pl.Series]:
         """The values under `name`, and under `name.suspect` those that could be a code, if there are any."""
-        values = self._measured(cells, unit, stated)
+        values = self.measured(cells, unit, stated)
         suspect = could_be_code((values / unit.factor(stated)).round(4))
         return {name: values} | ({f"{name}.suspect": suspect} if self.finds_codes and suspect.any() else {})
 
-    def _measured(self, cells: Cells, unit: Unit, stated: str | None) -> pl.Series:
+    def measured(self, cells: Cells, unit: Unit, stated: str | None) -> pl.Series:
         """In the log's `unit`, and without the codes that --missing names. A cell's own unit outranks the `stated`."""
         cells, usual = self.without_missing(cells), unit.factor(stated)
         values = cells.values
         if values.dtype == pl.Duration:
             return values.dt.total_microseconds() / 60e6 * unit.factor("minutes")
         numbers = self(cells)
-        if values.dtype != pl.String or not values.str.contains(r"\pL\.?$").any():
+        if values.dtype != pl.String or not values.str.contains(r"\d\s?(\pL+\.?|%)$").any():
+            if stated is None and numbers.count():
+                unit.stated[None] = None
             return numbers if usual == 1 else numbers / (1 / usual)
         words = plain_text(values).str.extract(_WITH_UNIT, 2)
-        factors = {word: unit.factor(UNITS[word]) for word in words.drop_nulls().unique(maintain_order=True)}
+        if unit.given in SECONDS:
+            cells.refuse(words == "%", f"is a percentage, and cannot be read in {unit.given}; correct it")
+        if stated is None and (words.is_null() & (numbers != 0)).any():
+            unit.stated[None] = None
+        factors = {word: unit.factor(_CELL_UNITS[word]) for word in words.drop_nulls().unique(maintain_order=True)}
         return numbers / (1 / words.replace_strict(factors, default=usual, return_dtype=pl.Float64).fill_null(usual))
 
     def without_missing(self, cells: Cells) -> Cells:
@@ -112,14 +120,15 @@ class NumberReader:
         return numbers
 
     def _from_text(self, cells: Cells) -> pl.Series:
-        if self.table.is_bare:  # NumPy has no other way to write a gap
-            cells = cells.without((cells.values.str.to_lowercase() == "nan").fill_null(False))
         numbers = cells.values.cast(pl.Float64, strict=False)
+        flags = self.table.has_flags
         point_is_usual = self.table.separator != ";" and self.given != ","
         if point_is_usual and numbers.null_count() == cells.values.null_count():
-            return numbers
+            return numbers.fill_nan(None) if flags else numbers
         text = _bare(cells.values)
-        decimal, flags = self.decimal, self.table.has_flags
+        if flags:  # only a log has gaps
+            text = text.replace(_GAPS, None)
+        decimal = self.decimal
         if decimal is None:
             marks = "," if point_is_usual else ".,"
             cells.refuse(
@@ -136,6 +145,10 @@ class NumberReader:
         )
         digits = text.str.replace_all(thousands, "", literal=True).str.replace(",", ".", literal=True)
         numbers = digits.cast(pl.Float64, strict=False)
+        cells.refuse(
+            numbers.is_null() & text.str.contains(r"^-?[\d.,]+ \pL"),
+            "has a unit that is not one of time or %; export plain numbers (in Grafana, turn off Formatted data)",
+        )
         cells.refuse(
             numbers.is_null() & text.is_not_null(),
             "is not a number; correct it" + ", or name it with --missing if it means that there is no value" * flags,

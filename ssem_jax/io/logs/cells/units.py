@@ -1,10 +1,19 @@
-"""Units of time: in a header, in a cell, or from --unit."""
+"""Units of time, and percent: in a header, in a cell, or from --unit."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-SECONDS = {"microseconds": 1e-6, "milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
+SECONDS = {
+    "nanoseconds": 1e-9,
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+}
+PERCENT = "percent"
 _SPELLINGS = {
+    "nanoseconds": "ns nanos nanosecond",
     "microseconds": "us \u03bcs micros microsecond",
     "milliseconds": "ms msec millis millisecond",
     "seconds": "s sec secs second",
@@ -29,11 +38,27 @@ def unit_in(header: str, *, is_delay: bool = False) -> str | None:
 
 @dataclass
 class Unit:
-    """The one unit of a log's values. Unless it is given, it is the first that the log states."""
+    """The unit of a log's values. Times are brought to the one that is given, or else to the first that is stated."""
 
-    name: str = ""
+    given: str = ""
+    stated: dict[str | None, None] = field(default_factory=dict)  # in order, with None for plain numbers
+
+    @property
+    def time(self) -> str:
+        return next((unit for unit in (self.given, *self.stated) if unit in SECONDS), "")
+
+    @property
+    def is_mixed(self) -> bool:
+        return PERCENT in self.stated and len(self.stated) > 1
+
+    @property
+    def name(self) -> str:
+        if self.given or self.is_mixed:
+            return self.given
+        return PERCENT if PERCENT in self.stated else self.time
 
     def factor(self, stated: str | None) -> float:
         """What a number in the `stated` unit is multiplied by."""
-        self.name = self.name or stated or ""
-        return SECONDS[stated] / SECONDS[self.name] if stated in SECONDS and self.name in SECONDS else 1.0
+        if stated is not None:
+            self.stated[stated] = None
+        return SECONDS[stated] / SECONDS[self.time] if stated in SECONDS else 1.0

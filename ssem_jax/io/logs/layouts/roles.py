@@ -71,7 +71,9 @@ SPAN_ROLES = {
     "end": "endtimeunixnano endns endtime end endtimestamp endedat",
     "duration": "duration durationns durationnano durationnanos elapsed latency",
     "kind": "spankind kind",
-    "peer": "peerservice",
+    "namespace": "servicenamespace namespace",
+    "peer": "servicepeername peerservice",
+    "peer_namespace": "servicepeernamespace",
     "status": "otelstatuscode spanstatuscode statuscode spanstatus status error iserror haserror failed errortype "
     "httpresponsestatuscode httpstatuscode httpstatus rpcgrpcstatuscode grpcstatuscode grpcstatus",
 }

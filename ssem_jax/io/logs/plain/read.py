@@ -45,6 +45,9 @@ def read_plain(layouts: Sequence[Layout], source: str, options: Options, finding
 def _read(layouts: Sequence[Layout], source: str, options: Options, findings: Findings) -> Log:
     unit = Unit(options.unit_name)
     parts = read_plain_rows(layouts, unit, options, findings)
+    if unit.is_mixed and not unit.given:
+        times = f" Times are in {unit.time}." * bool(unit.time)
+        findings.note(f"Only some values are percentages, so the log has no one unit.{times}")
     if not any(part.height for part in parts):
         raise InputError(f"{source}: there are no rows below the header; add some")
     if any("selected" in part.columns for part in parts):

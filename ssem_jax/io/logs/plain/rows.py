@@ -9,7 +9,7 @@ from ssem_jax.io.logs import limits
 from ssem_jax.io.logs.cells.clock_numbers import ClockReader
 from ssem_jax.io.logs.cells.column import Cells
 from ssem_jax.io.logs.cells.dates import DateReader
-from ssem_jax.io.logs.cells.labels import check_code_page, read_labels
+from ssem_jax.io.logs.cells.labels import read_labels
 from ssem_jax.io.logs.cells.numbers import NumberReader, read_flags
 from ssem_jax.io.logs.cells.units import Unit, unit_in
 from ssem_jax.io.logs.cells.unknowns import read_status, unknown_times
@@ -28,10 +28,7 @@ def read_plain_rows(layouts: Sequence[Layout], unit: Unit, options: Options, fin
     for number, layout in enumerate(layouts):
         if ("round" in layout.roles) != ("round" in layouts[0].roles):
             raise InputError(f"of {layouts[0].table.name} and {layout.table.name}, only one has rounds; add them")
-        own = [rows.with_columns(file=pl.lit(number, pl.UInt16)) for rows in _rows(layout, unit, options, findings)]
-        names = (name for rows in own for name in rows["node"].unique().drop_nulls())
-        check_code_page(layout.table, names, options.encoding, findings)
-        parts += own
+        parts += [rows.with_columns(file=pl.lit(number, pl.UInt32)) for rows in _rows(layout, unit, options, findings)]
     return parts
 
 

@@ -47,7 +47,7 @@ def _cells(layout: Layout, number: int) -> list[pl.DataFrame]:
     return [
         chunk.frame.select(
             "row",
-            file=pl.lit(number, pl.UInt16),
+            file=pl.lit(number, pl.UInt32),
             **{f"text {name}": read_labels(chunk.cells(at)) for name, at in layout.text_columns.items()},
         )
         for chunk in chunks

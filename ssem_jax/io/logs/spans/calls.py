@@ -26,6 +26,7 @@ class Call:
     failed: bool
     begin: int = 0  # when the caller began and ceased to wait, from the start of the caller's entry span
     end: int = 0
+    in_background: bool = False
     caller: "Call | None" = None
     after: "Call | None" = None
     start: int = 0
@@ -66,29 +67,50 @@ def _callees(entry: Span, kept: frozenset[str] | None) -> Iterator[Call]:
     def is_other(node: str) -> bool:
         return node != entry.node and (kept is None or node in kept)
 
-    def call(callee: Span, begin: int, end: int, *, waits: bool, failed: bool = False) -> Call:
+    def outlives(span: Span) -> bool:
+        """No difference of clocks explains such a length. A caller that failed may have waited until it gave up."""
+        return span.end - span.start > 2 * (entry.end - entry.start) and not entry.failed
+
+    def call(callee: Span, begin: int, end: int, *, waits: bool, in_background: bool, failed: bool = False) -> Call:
         y = max(end - begin, callee.end - callee.start)
         begin = min(max(begin, entry.start), entry.end) - entry.start
         end = min(max(end, entry.start), entry.end) - entry.start
-        return Call(callee, y, failed or callee.failed, begin, end if waits else begin)
+        end = end if waits and not in_background else begin
+        return Call(callee, y, failed or callee.failed, begin, end, waits and in_background)
 
-    inside = [(entry, True)]
-    for span, waits in inside:
+    inside = [(entry, True, False)]
+    for span, waits, in_background in inside:
         waits &= span is entry or span.kind != "consumer"
-        inside += [(child, waits) for child in span.children if not is_other(child.node)]
+        in_background |= outlives(span)
+        inside += [(child, waits, in_background) for child in span.children if not is_other(child.node)]
         others = [child for child in span.children if is_other(child.node)]
-        if not span.children and span.kind == "client" and span.peer and is_other(span.peer):
+        if span.peer and is_other(span.peer) and _is_last_word(span):
             others = [Span(span.peer, span.start, span.end)]  # one that writes no spans, such as a database
-        is_client = len(span.children) <= 1 and (span.kind == "client" or (span.kind is None and span is not entry))
-        skews = {} if is_client else _skews(span, others)
+        if span.kind is None:
+            is_client = len(span.children) <= 1 and span is not entry
+        else:
+            is_client = len(others) <= 1 and span.kind == "client"
+        skews = {} if is_client else _skews(span, [callee for callee in others if not outlives(callee)])
         for callee in others:
             is_awaited = waits and callee.kind != "consumer" and span.kind != "producer"
             if is_client:
                 # A service that is not kept may look like a client span, but its error is its own.
                 failed = span.failed and (span.kind == "client" or span.node == entry.node)
-                yield call(callee, span.start, span.end, waits=is_awaited, failed=failed)
+                yield call(callee, span.start, span.end, waits=is_awaited, in_background=in_background, failed=failed)
             else:
-                yield call(callee, callee.start + skews[callee.node], callee.end + skews[callee.node], waits=is_awaited)
+                skew = skews.get(callee.node, 0)
+                is_left = in_background or outlives(callee)
+                yield call(callee, callee.start + skew, callee.end + skew, waits=is_awaited, in_background=is_left)
+
+
+def _is_last_word(client: Span) -> bool:
+    """Whether no span below a client span is another service's, or names a peer itself."""
+    below = list(client.children)
+    for span in below:
+        if span.node != client.node or span.peer:
+            return False
+        below += span.children
+    return True
 
 
 def _skews(parent: Span, callees: list[Span]) -> dict[str, int]:
@@ -97,7 +119,12 @@ def _skews(parent: Span, callees: list[Span]) -> dict[str, int]:
     for callee in callees:
         first, last = reach.get(callee.node, (callee.start, callee.end))
         reach[callee.node] = min(first, callee.start), max(last, callee.end)
-    return {node: max(parent.start - first, min(parent.end - last, 0)) for node, (first, last) in reach.items()}
+    skews = {}
+    for node, (first, last) in reach.items():
+        # What begins within its parent and cannot fit in it has outlasted it.
+        outlasts = parent.start <= first <= parent.end and last - first > parent.end - parent.start
+        skews[node] = 0 if outlasts else max(parent.start - first, min(parent.end - last, 0))
+    return skews
 
 
 def _schedule(call: Call, callees: list[Call]) -> None:

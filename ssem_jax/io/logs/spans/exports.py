@@ -1,143 +1,187 @@
-"""OpenTelemetry's and Jaeger's JSON exports, as a frame with a row for each span."""
+"""The spans of OpenTelemetry's, Jaeger's and Zipkin's JSON, each as a row."""
 
-from collections.abc import Iterator
-from itertools import islice
+import base64
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import msgspec
-import polars as pl
 
-from ssem_jax.errors import InputError
-
-_COLUMNS = (
+COLUMNS = (
     "trace_id",
     "span_id",
     "parent_span_id",
-    "service_name",
     "start_ns",
     "end_ns",
     "span_kind",
-    "peer_service",
     "otel.status_code",
+    "service.name",
+    "service.namespace",
+    "service.peer.name",
+    "service.peer.namespace",
 )
-_BATCH_ROWS = 20_000
-_Row = tuple[str | None, ...]
+Row = tuple[str | None, ...]
+_UNNAMED = "unknown_service"
 
 
-class _Camel(msgspec.Struct, rename="camel"):
+class Camel(msgspec.Struct, rename="camel", gc=False):
     """Fields that are not named are passed over."""
 
 
-class _Attribute(_Camel):
+class _Attribute(Camel):
     key: str
     value: Any = None
 
 
-class _OtelSpan(_Camel):
+class _OtelSpan(Camel):
     trace_id: str
     span_id: str
-    start_time_unix_nano: int | str = 0
-    end_time_unix_nano: int | str = 0
+    start_time_unix_nano: int | str | None = None
+    end_time_unix_nano: int | str | None = None
     parent_span_id: str | None = None
-    kind: int | str = 0
+    kind: int | str | None = None
     status: Any = None
     attributes: list[_Attribute] | None = None
 
 
-class _Scope(_Camel):
+class _Scope(Camel):
     spans: list[msgspec.Raw] | None = None  # decoded one at a time, since all at once take several times the file
 
 
-class _Resource(_Camel):
+class _Resource(Camel):
     attributes: list[_Attribute] | None = None
 
 
-class _Batch(_Camel):
+class Batch(Camel):
     resource: _Resource | None = None
     scope_spans: list[_Scope] | None = None
     instrumentation_library_spans: list[_Scope] | None = None  # its name before OTLP 0.15
 
 
-class _Reference(_Camel):
+class _Reference(Camel):
     ref_type: str = "CHILD_OF"
+    trace_id: str = msgspec.field(name="traceID", default="")
     span_id: str = msgspec.field(name="spanID", default="")
 
 
-class _Process(_Camel):
+class Process(Camel):
     service_name: str | None = None
+    tags: list[_Attribute] | None = None
 
 
-class _JaegerSpan(_Camel):
-    start_time: int
-    duration: int
+class _JaegerSpan(Camel):
     trace_id: str = msgspec.field(name="traceID")
     span_id: str = msgspec.field(name="spanID")
+    start_time: int | None = None
+    duration: int | None = None
     process_id: str = msgspec.field(name="processID", default="")
     parent_span_id: str | None = msgspec.field(name="parentSpanID", default=None)
-    process: _Process | None = None
+    process: Process | None = None
     references: list[_Reference] | None = None
     tags: list[_Attribute] | None = None
 
 
-class _Export(_Camel):
-    resource_spans: list[_Batch] | None = None
-    batches: list[_Batch] | None = None  # as Grafana Tempo names them
-    result: "_Export | None" = None  # Jaeger's API v3
-    data: "list[_Export] | None" = None
-    spans: list[msgspec.Raw] | None = None
-    processes: dict[str, _Process] | None = None
+class _Endpoint(Camel):
+    service_name: str | None = None
+
+
+class _Annotation(Camel):
+    endpoint: _Endpoint | None = None
+
+
+class _ZipkinSpan(Camel):
+    trace_id: str
+    id: str
+    parent_id: str | None = None
+    kind: str | None = None
+    timestamp: int | None = None
+    duration: int | None = None
+    shared: bool | None = None
+    local_endpoint: _Endpoint | None = None
+    remote_endpoint: _Endpoint | None = None
+    tags: dict[str, Any] | None = None
+    annotations: list[_Annotation] | None = None
+    binary_annotations: list[_Annotation] | None = None
 
 
 _OTEL_SPAN = msgspec.json.Decoder(_OtelSpan, strict=False)
 _JAEGER_SPAN = msgspec.json.Decoder(_JaegerSpan, strict=False)
+_ZIPKIN_SPAN = msgspec.json.Decoder(_ZipkinSpan, strict=False)
 
 
-def read_spans(name: str, content: bytes) -> pl.DataFrame:
-    """`content` is one export, a list of them, or one on each line."""
-    frames = []
-    try:
-        found = msgspec.json.Decoder(_Export | list[_Export], strict=False).decode_lines(content)
-        exports = (export for each in found for export in (each if isinstance(each, list) else [each]))
-        rows = (row for export in exports for row in _rows(export))
-        while batch := list(islice(rows, _BATCH_ROWS)):
-            frames.append(pl.DataFrame(batch, schema=dict.fromkeys(_COLUMNS, pl.String), orient="row"))
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(f"{name}: not a whole OpenTelemetry or Jaeger export ({error}); export it again") from None
-    if not frames:
-        raise InputError(f"{name}: no OpenTelemetry or Jaeger spans in this JSON; save any other log as CSV")
-    return pl.concat(frames)
+def otel_rows(batch: Batch) -> Iterator[Row]:
+    resource = _by_key(batch.resource.attributes if batch.resource else None)
+    service = _text(resource.get("service.name")) or _UNNAMED
+    namespace = _text(resource.get("service.namespace"))
+    for scope in batch.scope_spans or batch.instrumentation_library_spans or ():
+        for span in map(_OTEL_SPAN.decode, scope.spans or ()):
+            ids = _hex(span.trace_id), _hex(span.span_id), _hex(span.parent_span_id)
+            times = str(span.start_time_unix_nano or 0), str(span.end_time_unix_nano or 0)
+            code = span.status.get("code") if isinstance(span.status, dict) else span.status
+            status = None if code is None else str(code)
+            yield *ids, *times, str(span.kind or 0), status, service, namespace, *_peer(_by_key(span.attributes))
 
 
-def _rows(export: _Export) -> Iterator[_Row]:
-    for inner in [*(export.data or ()), *filter(None, [export.result])]:
-        yield from _rows(inner)
-    for batch in export.resource_spans or export.batches or ():
-        service = _attribute(batch.resource and batch.resource.attributes, "service.name") or "unknown_service"
-        for scope in batch.scope_spans or batch.instrumentation_library_spans or ():
-            for span in map(_OTEL_SPAN.decode, scope.spans or ()):
-                times = str(span.start_time_unix_nano), str(span.end_time_unix_nano)
-                peer = _attribute(span.attributes, "peer.service")
-                code = span.status.get("code") if isinstance(span.status, dict) else span.status
-                status = None if code is None else str(code)
-                yield span.trace_id, span.span_id, span.parent_span_id, service, *times, str(span.kind), peer, status
-    for each in map(_JAEGER_SPAN.decode, export.spans or ()):
-        yield _jaeger_row(each, each.process or (export.processes or {}).get(each.process_id))
+def jaeger_row(raw: msgspec.Raw, processes: Mapping[str, Process]) -> Row:
+    span = _JAEGER_SPAN.decode(raw)
+    tags = _by_key(span.tags)
+    parent = span.parent_span_id
+    kind = _text(tags.get("span.kind"))
+    # A reference into another trace is a link, and no parent. Ids may have lost their leading zeros.
+    own_trace = ("", span.trace_id.lstrip("0"))
+    references = [each for each in span.references or () if each.trace_id.lstrip("0") in own_trace]
+    if references:
+        reference = min(references, key=lambda each: each.ref_type != "CHILD_OF")
+        parent = reference.span_id
+        kind = kind if reference.ref_type == "CHILD_OF" else "consumer"
+    process = span.process or processes.get(span.process_id) or Process()
+    service = process.service_name or _UNNAMED, _text(_by_key(process.tags).get("service.namespace"))
+    has_error = str(tags.get("error")).lower() in ("true", "1")
+    status = "error" if has_error else _text(tags.get("otel.status_code"))
+    times = _from_microseconds(span.start_time, span.duration)
+    return span.trace_id, span.span_id, parent, *times, kind, status, *service, *_peer(tags)
 
 
-def _jaeger_row(span: _JaegerSpan, process: _Process | None) -> _Row:
-    reference = min(span.references or (), key=lambda each: each.ref_type != "CHILD_OF", default=None)
-    parent, kind = span.parent_span_id, _attribute(span.tags, "span.kind")
-    if reference is not None:
-        parent, kind = reference.span_id, kind if reference.ref_type == "CHILD_OF" else "consumer"
-    times = str(1000 * span.start_time), str(1000 * (span.start_time + span.duration))
-    service = None if process is None else process.service_name
-    peer = _attribute(span.tags, "peer.service")
-    has_error = any(tag.key == "error" and str(tag.value).lower() in ("true", "1") for tag in span.tags or ())
-    status = "error" if has_error else _attribute(span.tags, "otel.status_code")
-    return span.trace_id, span.span_id, parent, service, *times, kind, peer, status
+def zipkin_row(raw: msgspec.Raw) -> Row | None:
+    """`None` for a span of Zipkin's API v1, which names its services in annotations."""
+    span = _ZIPKIN_SPAN.decode(raw)
+    if span.binary_annotations or any(each.endpoint for each in span.annotations or ()):
+        return None
+    tags = span.tags or {}
+    kind = span.kind or ("server" if span.shared else None)
+    # The tag holds the error's message, which may be empty.
+    has_error = str(tags.get("error", False)).lower() != "false"
+    status = "error" if has_error else _text(tags.get("otel.status_code"))
+    local = span.local_endpoint or _Endpoint()
+    remote = span.remote_endpoint or _Endpoint()
+    service = local.service_name or _UNNAMED, _text(tags.get("service.namespace"))
+    peer, peer_namespace = _peer(tags)
+    peer = peer or remote.service_name
+    times = _from_microseconds(span.timestamp, span.duration)
+    return span.trace_id, span.id, span.parent_id, *times, kind, status, *service, peer, peer_namespace
 
 
-def _attribute(attributes: Any, key: str) -> str | None:
-    value = next((each.value for each in attributes or () if each.key == key), None)
+def _from_microseconds(start: int | None, duration: int | None) -> tuple[str | None, str | None]:
+    if start is None or duration is None:
+        return None, None
+    return str(1000 * start), str(1000 * (start + duration))
+
+
+def _hex(id_: str | None) -> str | None:
+    """Tempo writes ids in base64, in which their 8 or 16 bytes always end in padding."""
+    return base64.urlsafe_b64decode(id_).hex() if id_ and id_[-1] == "=" else id_
+
+
+def _peer(attributes: Mapping[str, Any]) -> tuple[str | None, str | None]:
+    name = attributes.get("service.peer.name") or attributes.get("peer.service")
+    if name is None:
+        return None, None
+    return _text(name), _text(attributes.get("service.peer.namespace"))
+
+
+def _by_key(attributes: list[_Attribute] | None) -> dict[str, Any]:
+    return {each.key: each.value for each in attributes} if attributes else {}
+
+
+def _text(value: Any) -> str | None:
     value = value.get("stringValue") if isinstance(value, dict) else value
     return value if isinstance(value, str) else None

@@ -8,12 +8,15 @@ import polars as pl
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs.assemble import assemble
-from ssem_jax.io.logs.cells.labels import merge_spellings, natural_key, pick_nodes
+from ssem_jax.io.logs.cells.column import some_of
+from ssem_jax.io.logs.cells.labels import natural_key, pick_nodes
 from ssem_jax.io.logs.cells.zones import zone_offset
 from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.log import Findings, Log
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.spans.calls import Call, Span, calls_of
+from ssem_jax.io.logs.spans.names import with_service_names
+from ssem_jax.io.logs.spans.repairs import usable
 from ssem_jax.io.logs.spans.rows import read_span_rows
 from ssem_jax.visits import Visits
 
@@ -25,7 +28,7 @@ def read_spans(layouts: Sequence[Layout], source: str, options: Options, finding
     if options.round_seconds:
         raise InputError(f"{source}: in a log of spans a round is a trace; drop --round")
     parts = [rows for layout in layouts for rows in read_span_rows(layout, options, findings)]
-    roots = _traces(_usable(pl.concat(parts), findings), findings) if parts else {}
+    roots = _traces(usable(with_service_names(pl.concat(parts), findings), findings), findings) if parts else {}
     is_local = all(part["offset"].count() == 0 for part in parts)
     if not roots:
         raise InputError(f"{source}: no trace has a root span with a start and an end; check the columns with --column")
@@ -37,6 +40,9 @@ def read_spans(layouts: Sequence[Layout], source: str, options: Options, finding
         calls = [calls_of(root, kept) for root in roots.values()]
         findings.note("The time of a service that was not asked for counts as its caller's own. Roots are always kept.")
     nodes = sorted({call.entry.node for trace in calls for call in trace}, key=natural_key)
+    if background := {call.entry.node for trace in calls for call in trace if call.in_background}:
+        names = some_of(sorted(background))
+        findings.note(f"Calls that last over twice as long as their caller were taken as not waited for: {names}.")
     visits = _visits(calls, nodes)
     own_weight = np.array([call.own_weight for trace in calls for call in trace])
     cells = {"round": visits.round, "node": visits.node, "y": visits.weight * visits.y, "z": own_weight * visits.z}
@@ -85,19 +91,6 @@ def _rounds(roots: dict[str, Span], timezone: str | None, *, is_local: bool) -> 
         return rounds.with_columns(offset=None)
     offset = zone_offset(pl.col("time"), timezone)
     return rounds.with_columns(time=pl.col("time") + offset, offset=offset)
-
-
-def _usable(rows: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    rows = rows.with_columns(node=merge_spellings(rows["node"].cast(pl.Categorical), findings).cast(pl.String))
-    distinct = rows.unique(maintain_order=True)
-    findings.count("repeated spans", rows.height - distinct.height)
-    timed = distinct.filter(pl.col("end") >= pl.col("start"))
-    findings.count("spans with no start or end, or that end before they start", distinct.height - timed.height)
-    # Sorted, so that the order of the rows decides nothing.
-    ordered = timed.sort("start", "end", "trace", "span", "failed", descending=[False, True, False, False, True])
-    once = ordered.unique(["trace", "span"], keep="first", maintain_order=True)
-    findings.count("spans whose id another span of their trace has", timed.height - once.height)
-    return once
 
 
 def _traces(rows: pl.DataFrame, findings: Findings) -> dict[str, Span]:

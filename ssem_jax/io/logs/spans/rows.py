@@ -5,22 +5,25 @@ import re
 import polars as pl
 
 from ssem_jax.errors import InputError
-from ssem_jax.io.logs.cells.column import Cells, plain_text
-from ssem_jax.io.logs.cells.labels import check_code_page, read_labels
+from ssem_jax.io.logs.cells.column import Cells, as_text, plain_text
+from ssem_jax.io.logs.cells.labels import read_labels
 from ssem_jax.io.logs.cells.numbers import NumberReader
-from ssem_jax.io.logs.cells.units import SECONDS, unit_in
+from ssem_jax.io.logs.cells.units import SECONDS, UNITS, Unit, unit_in
 from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.layouts.roles import name_key
 from ssem_jax.io.logs.log import Findings
-from ssem_jax.io.logs.options import Options
+from ssem_jax.io.logs.options import DAY, HOUR, MINUTE, Options
+from ssem_jax.io.logs.spans.names import service_of
 from ssem_jax.io.logs.spans.status import failures, status_text
 from ssem_jax.io.logs.tables.table import Chunk
 
 _NO_PARENT = r"^(root|0+|-1|nan)$"
 _KINDS = {"1": "internal", "2": "server", "3": "client", "4": "producer", "5": "consumer"}
-_NANOSECONDS = {unit: round(seconds * 1e9) for unit, seconds in SECONDS.items()} | {"ns": 1, "nanoseconds": 1}
-# A StatefulSet numbers its pods. A Deployment adds two suffixes, and a DaemonSet one.
-_POD = re.compile(r"(.*-\D+|[^-]+)-\d\d?|(.+)-[^-]+-[^-]+|(.+)-[a-z\d]{5}")
+_NANOSECONDS = {unit: round(seconds * 1e9) for unit, seconds in SECONDS.items()}
+_IDS = ("trace", "span", "parent")
+# A float holds only 15 digits for certain.
+_ROUNDED_ID = r"^-?(\d\.\d+e\+?\d\d|\d{16,}\.0)$"
+_CLOCK_DURATION = r"^(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)$"  # as pandas and Python write one
 
 
 def read_span_rows(layout: Layout, options: Options, findings: Findings) -> list[pl.DataFrame]:
@@ -28,7 +31,6 @@ def read_span_rows(layout: Layout, options: Options, findings: Findings) -> list
     if not parts:
         return []
     rows = pl.concat(parts)
-    check_code_page(layout.table, rows["node"].unique(), options.encoding, findings)
     if "status" not in layout.roles:
         return [rows.with_columns(failed=False)]
     failed = failures(rows["status"], rows["kind"], layout.header("status"), findings)
@@ -38,16 +40,13 @@ def read_span_rows(layout: Layout, options: Options, findings: Findings) -> list
 def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
     roles = layout.roles
     text = {
-        role: read_labels(chunk.cells(roles[role])).cast(pl.String)
-        if role in roles
-        else pl.repeat(None, chunk.frame.height, dtype=pl.String, eager=True)
-        for role in ("trace", "span", "parent", "node", "kind", "peer")
+        role: _labels(chunk, layout, role) for role in (*_IDS, "node", "namespace", "kind", "peer", "peer_namespace")
     }
     for role, what in (("trace", "trace id"), ("span", "span id"), ("node", "service")):
         chunk.cells(roles[role]).refuse(text[role].is_null(), f"is empty, but every span needs a {what}; fill it in")
     if "pod" in name_key(layout.header("node")):
-        text["node"] = text["node"].replace({pod: _service_of(pod) for pod in text["node"].unique()})
-    parent = plain_text(text["parent"])
+        text["node"] = text["node"].replace({pod: service_of(pod) for pod in text["node"].unique()})
+    span, parent = _ids(chunk, layout, text["span"], text["parent"])
     kind = plain_text(text["kind"]).str.replace(r"^span_?kind[_.]", "").replace(_KINDS)
     start = _instants(chunk, layout, "start", options)
     end = _instants(chunk, layout, "end", options) if "end" in roles else start + _durations(chunk, layout, options)
@@ -56,7 +55,7 @@ def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
     return pl.DataFrame(
         text
         | {
-            "span": plain_text(text["span"]).fill_null(text["span"]),
+            "span": span,
             "parent": parent,
             "is_root": parent.str.contains(_NO_PARENT).fill_null(True),
             "kind": kind.set(~kind.is_in(list(_KINDS.values())).fill_null(False), None),
@@ -67,15 +66,33 @@ def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
     )
 
 
-def _service_of(pod: str) -> str:
-    found = _POD.fullmatch(pod)
-    return pod if found is None else found[found.lastindex or 0]
+def _labels(chunk: Chunk, layout: Layout, role: str) -> pl.Series:
+    if role not in layout.roles:
+        return pl.repeat(None, chunk.frame.height, dtype=pl.String, eager=True)
+    cells = chunk.cells(layout.roles[role])
+    if role in _IDS and cells.values.dtype == pl.Binary:
+        return cells.values.bin.encode("hex").replace("", None)
+    return read_labels(cells).cast(pl.String).replace("", None)
+
+
+def _ids(chunk: Chunk, layout: Layout, span: pl.Series, parent: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """Both in one spelling. The root's empty cell makes pandas write its column as floats, so 1.0 is 1."""
+    span = plain_text(span).fill_null(span)
+    parent = plain_text(parent)
+    if not parent.str.contains(".", literal=True).any() or span.str.contains(".", literal=True).any():
+        return span, parent
+    chunk.cells(layout.roles["parent"]).refuse(
+        parent.str.contains(_ROUNDED_ID), "is an id that has been rounded; export the ids as text"
+    )
+    return span, parent.str.replace(r"^(-?\d+)\.0+$", "${1}")
 
 
 def _instants(chunk: Chunk, layout: Layout, role: str, options: Options) -> pl.Series:
     cells = chunk.cells(layout.roles[role])
     if cells.values.dtype == pl.Datetime:
-        return cells.values.dt.epoch("ns")
+        return _scaled(cells.values.to_physical(), _NANOSECONDS[UNITS[cells.values.dtype.time_unit]])  # type: ignore[attr-defined]
+    if cells.values.dtype in (pl.Duration, pl.Time):
+        return cells.values.cast(pl.Duration("ns")).to_physical()
     text = plain_text(cells.values)
     if text.str.contains(r"^\d{4}-\d\d-\d\d").any():
         return _dated(cells, text)
@@ -83,9 +100,9 @@ def _instants(chunk: Chunk, layout: Layout, role: str, options: Options) -> pl.S
     cells.refuse(rounded, "is a time that a spreadsheet has rounded; use the file as it was exported")
     values = _numbers(chunk, layout.roles[role], options)
     # Unix times of this century show their unit.
-    size = float(values.cast(pl.Float64).median() or 0)  # type: ignore[arg-type]
+    size = float(values.cast(pl.Float64).replace(0, None).median() or 0)  # type: ignore[arg-type]
     by_size = next((unit for unit in (1, 10**3, 10**6, 10**9) if 9e17 < size * unit < 5e18), None)
-    return _scaled(values, by_size or _unit(layout, role, options))
+    return _scaled(values, by_size or _NANOSECONDS[_unit(layout, role, options)])
 
 
 def _dated(cells: Cells, text: pl.Series) -> pl.Series:
@@ -107,13 +124,32 @@ def _offsets(starts: pl.Series) -> pl.Series:
 
 
 def _durations(chunk: Chunk, layout: Layout, options: Options) -> pl.Series:
-    return _scaled(_numbers(chunk, layout.roles["duration"], options), _unit(layout, "duration", options))
+    column = layout.roles["duration"]
+    cells = chunk.cells(column)
+    if cells.values.dtype == pl.Duration:
+        return cells.values.dt.total_nanoseconds()
+    if cells.values.dtype == pl.String and cells.values.str.contains(_CLOCK_DURATION).any():
+        return _clock_durations(cells)
+    if cells.values.dtype == pl.String and cells.values.str.contains(r"\d ?\pL+$").any():
+        # Each cell states its own unit, as in 12ms or 1.2 s.
+        is_bare = cells.values.str.contains(r"[1-9][\d.,]*$").any()
+        stated = _unit(layout, "duration", options) if is_bare else None
+        numbers = NumberReader(chunk.table, [column], options, Findings())
+        return _scaled(numbers.measured(cells, Unit("nanoseconds"), stated), 1)
+    return _scaled(_numbers(chunk, column, options), _NANOSECONDS[_unit(layout, "duration", options)])
+
+
+def _clock_durations(cells: Cells) -> pl.Series:
+    text = plain_text(cells.values)
+    cells.refuse(~text.str.contains(_CLOCK_DURATION), "is not a duration such as 00:00:01.5; correct it")
+    days, hours, minutes, seconds = text.str.extract_groups(_CLOCK_DURATION).struct.unnest().cast(pl.Float64)
+    return _scaled(days.fill_null(0) * DAY + hours * HOUR + minutes * MINUTE + seconds, 10**9)
 
 
 def _numbers(chunk: Chunk, column: int, options: Options) -> pl.Series:
     """Whole numbers stay so, since a float cannot hold a Unix time in nanoseconds."""
     cells = chunk.cells(column)
-    whole = cells.values.cast(pl.String).cast(pl.Int64, strict=False)
+    whole = as_text(cells.values).cast(pl.Int64, strict=False)
     if whole.null_count() == cells.values.null_count():
         return whole
     return NumberReader(chunk.table, [column], options, Findings())(cells)
@@ -124,12 +160,12 @@ def _scaled(values: pl.Series, unit: int) -> pl.Series:
     return (values * unit).set(rough.is_null(), None) if values.dtype.is_integer() else rough
 
 
-def _unit(layout: Layout, role: str, options: Options) -> int:
+def _unit(layout: Layout, role: str, options: Options) -> str:
     header = layout.header(role)
-    stated = "ns" if re.search(r"(?i)(nanos?|[\W_]ns|(?-i:Ns))\W*$", header) else unit_in(header)
+    stated = "nanoseconds" if re.search(r"((?i:nanos?)|Ns)\W*$", header) else unit_in(header)
     if (unit := stated or options.unit_name) not in _NANOSECONDS:
         raise InputError(
             f"{layout.table.name}: the unit of column {header!r} is not stated; "
             "give --unit nanoseconds, microseconds, milliseconds or seconds"
         )
-    return _NANOSECONDS[unit]
+    return unit

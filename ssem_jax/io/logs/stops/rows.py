@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import polars as pl
 
 from ssem_jax.io.logs.cells.dates import DateReader
-from ssem_jax.io.logs.cells.labels import check_code_page
 from ssem_jax.io.logs.cells.zones import to_zone
 from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.log import Findings
@@ -30,8 +29,6 @@ def read_stop_rows(layouts: Sequence[Layout], options: Options, findings: Findin
                 findings.count("passes without a stop (--timing-points keeps them)", named["passes"].sum())
                 named = named.filter(~pl.col("passes"))
             own.append(named)
-        names = (name for rows in own for name in rows["node"].unique().drop_nulls())
-        check_code_page(layout.table, names, options.encoding, findings)
         parts += own
     return parts
 

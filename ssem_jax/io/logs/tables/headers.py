@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ssem_jax.errors import InputError
 from ssem_jax.io.logs.cells.column import MISSING_WORDS
 
 ROWS_SEARCHED = 100
@@ -22,8 +23,14 @@ class Header:
     # Known names, then rows of the same width: the higher, the likelier that this is the real table.
     fit: tuple[int, int]
     levels: tuple[list[str], ...] = ()  # the rows of a header that has several
-    is_bare: bool = False  # there are only numbers and comments, as NumPy writes them
     is_made_up: bool = False
+    is_doubtful: bool = False  # it could as well be a row of values
+
+
+def require_header(name: str, header: Header | None) -> Header:
+    if header is None or not header.names:
+        raise InputError(f"{name}: the file is empty or is not a table; it needs a header and rows")
+    return header
 
 
 def find_header(rows: list[list[str]], is_known: Callable[[str], bool]) -> Header | None:
