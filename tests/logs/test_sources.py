@@ -39,11 +39,12 @@ def test_a_folder_with_no_log(write, tmp_path):
 @pytest.mark.parametrize("few", [0, 20])
 def test_partitioned_parquet(few, tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "FEW_FILES", few)
+    folder = tmp_path / "z=5"  # a key above the folder is no column
     for node, y in (("007", 1), ("b", 2)):
-        (tmp_path / f"node={node}").mkdir()
-        pl.DataFrame({"round": [1], "y": [y]}).write_parquet(tmp_path / f"node={node}" / "part-0.parquet")
-    log = read_log(tmp_path)
-    assert (log.nodes, log.y.tolist()) == (("007", "b"), [[1, 2]])
+        (folder / f"node={node}").mkdir(parents=True)
+        pl.DataFrame({"round": [1], "y": [y]}).write_parquet(folder / f"node={node}" / "part-0.parquet")
+    log = read_log(folder)
+    assert (log.nodes, log.y.tolist(), log.z) == (("007", "b"), [[1, 2]], None)
 
 
 def test_many_files_are_one_table_and_keep_their_rows(write, tmp_path, monkeypatch):
@@ -72,6 +73,10 @@ def test_an_accent_may_come_late(encoding, read):
 )
 def test_irregular_quotes(cell, name, read):
     assert read(f'round,node,y\n1,{cell},1\n"2",{cell},"2"').nodes == (name,)
+
+
+def test_control_characters_do_not_make_a_file_binary(read):
+    assert read("round,node,y\n1,\x1b[31mKöln\x1b[0m,1\n" + "\0" * 64).nodes == ("Köln",)
 
 
 def test_a_quote_that_is_never_closed(refusal):

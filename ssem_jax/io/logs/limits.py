@@ -30,6 +30,14 @@ def check_unpacked(source: str, size: int) -> None:
         )
 
 
+def check_line(source: str, size: int) -> None:
+    if size > MAX_LINE_BYTES:
+        raise InputError(
+            f"{source}: a line is longer than the limit of {MAX_LINE_BYTES // 2**20} MB; "
+            "give a table with one row on each line"
+        )
+
+
 def check_columns(source: str, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise InputError(f"{source}: {columns:,} columns, but the limit is {MAX_COLUMNS:,}; keep those that you need")

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ssem_jax.errors import InputError
-from ssem_jax.io.logs.cells.column import Cells, plain_text, some_of
+from ssem_jax.io.logs.cells.column import Cells, as_text, plain_text, some_of
 from ssem_jax.io.logs.cells.labels import read_labels
 from ssem_jax.io.logs.cells.numbers import NumberReader
 from ssem_jax.io.logs.log import Findings
@@ -27,7 +27,7 @@ def read_matrix(table: Table, options: Options, *, is_list: bool) -> tuple[list[
     if len(chunks) != 1 or len(header) < 2:
         return None
     has_cells = pl.any_horizontal(pl.exclude("row", "0").is_not_null())
-    chunk = Chunk(table, chunks[0].frame.filter(has_cells | pl.col("0").cast(pl.String).is_in(header)))
+    chunk = Chunk(table, chunks[0].frame.filter(has_cells | as_text(chunks[0].frame["0"]).is_in(header)))
     rows, first = read_labels(chunk.cells(0)).cast(pl.String).fill_null("").to_list(), 1
     if 2 * len(set(map(folded, rows)) & set(map(folded, header[1:]))) < max(len(header), 3):
         if is_list or len(rows) != len(header) or not all(row.replace(".", "").isdigit() for row in rows):

@@ -7,7 +7,7 @@ import polars as pl
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs.cells.column import Cells, plain_text
-from ssem_jax.io.logs.cells.units import PERCENT, SECONDS, UNITS, Unit
+from ssem_jax.io.logs.cells.units import PERCENT, PLAIN, SECONDS, UNITS, Unit
 from ssem_jax.io.logs.cells.unknowns import could_be_code
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import Options
@@ -88,13 +88,13 @@ class NumberReader:
         numbers = self(cells)
         if values.dtype != pl.String or not values.str.contains(r"\d\s?(\pL+\.?|%)$").any():
             if stated is None and numbers.count():
-                unit.stated[None] = None
+                unit.meet(PLAIN)
             return numbers if usual == 1 else numbers / (1 / usual)
         words = plain_text(values).str.extract(_WITH_UNIT, 2)
         if unit.given in SECONDS:
             cells.refuse(words == "%", f"is a percentage, and cannot be read in {unit.given}; correct it")
         if stated is None and (words.is_null() & (numbers != 0)).any():
-            unit.stated[None] = None
+            unit.meet(PLAIN)
         factors = {word: unit.factor(_CELL_UNITS[word]) for word in words.drop_nulls().unique(maintain_order=True)}
         return numbers / (1 / words.replace_strict(factors, default=usual, return_dtype=pl.Float64).fill_null(usual))
 

@@ -12,6 +12,7 @@ SECONDS = {
     "hours": 3600.0,
 }
 PERCENT = "percent"
+PLAIN = ""
 _SPELLINGS = {
     "nanoseconds": "ns nanos nanosecond",
     "microseconds": "us \u03bcs micros microsecond",
@@ -41,7 +42,12 @@ class Unit:
     """The unit of a log's values. Times are brought to the one that is given, or else to the first that is stated."""
 
     given: str = ""
-    stated: dict[str | None, None] = field(default_factory=dict)  # in order, with None for plain numbers
+    stated: list[str] = field(default_factory=list)
+
+    def meet(self, unit: str) -> None:
+        """`PLAIN` stands for numbers that state none."""
+        if unit not in self.stated:
+            self.stated.append(unit)
 
     @property
     def time(self) -> str:
@@ -60,5 +66,5 @@ class Unit:
     def factor(self, stated: str | None) -> float:
         """What a number in the `stated` unit is multiplied by."""
         if stated is not None:
-            self.stated[stated] = None
+            self.meet(stated)
         return SECONDS[stated] / SECONDS[self.time] if stated in SECONDS else 1.0

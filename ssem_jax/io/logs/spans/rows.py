@@ -89,8 +89,8 @@ def _ids(chunk: Chunk, layout: Layout, span: pl.Series, parent: pl.Series) -> tu
 
 def _instants(chunk: Chunk, layout: Layout, role: str, options: Options) -> pl.Series:
     cells = chunk.cells(layout.roles[role])
-    if cells.values.dtype == pl.Datetime:
-        return _scaled(cells.values.to_physical(), _NANOSECONDS[UNITS[cells.values.dtype.time_unit]])  # type: ignore[attr-defined]
+    if isinstance(dtype := cells.values.dtype, pl.Datetime):
+        return _scaled(cells.values.to_physical(), _NANOSECONDS[UNITS[dtype.time_unit]])
     if cells.values.dtype in (pl.Duration, pl.Time):
         return cells.values.cast(pl.Duration("ns")).to_physical()
     text = plain_text(cells.values)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import IO
 
@@ -14,7 +14,7 @@ from ssem_jax.io.logs import limits
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.tables import text_files
 from ssem_jax.io.logs.tables.bare_numbers import bare_header, is_spaced
-from ssem_jax.io.logs.tables.headers import ROWS_SEARCHED, Header, find_header, require_header
+from ssem_jax.io.logs.tables.headers import ROWS_SEARCHED, find_header, require_header
 from ssem_jax.io.logs.tables.table import TOTAL, Part, Table, name_of
 from ssem_jax.io.logs.tables.text_files import TextFile
 
@@ -35,14 +35,15 @@ class Delimited:
             if found := (bare_header(rows, is_known) if options.has_flags else None) or find_header(rows, is_known):
                 headers[separator] = found
         self.separator = max(headers, key=lambda separator: headers[separator].fit, default=",")
-        self.header: Header = require_header(str(file.path), headers.get(self.separator))
-        self.top = self._plain_top(file)
+        self.header = require_header(str(file.path), headers.get(self.separator))
+
+    @cached_property
+    def _top(self) -> tuple[list[list[str]], int] | None:
+        return self._plain_top(self.files[0])
 
     def take(self, file: TextFile) -> bool:
         """Whether the file could be added."""
-        encodings = {self.files[0].encoding, file.encoding}
-        is_alike = len(encodings) == 1 or encodings == {"ascii", "utf-8"}
-        if self.top is None or not is_alike or self._plain_top(file) != self.top:
+        if self._top is None or self._plain_top(file) != self._top:
             return False
         self.files.append(file)
         return True

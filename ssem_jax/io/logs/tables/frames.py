@@ -1,9 +1,6 @@
-"""Frames of pandas and polars, and Parquet files, as tables."""
+"""Frames of pandas and polars as tables."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +9,7 @@ import polars as pl
 from ssem_jax.errors import InputError
 from ssem_jax.io.logs import limits
 from ssem_jax.io.logs.tables import table
-from ssem_jax.io.logs.tables.table import Part, Table, name_of, reading
+from ssem_jax.io.logs.tables.table import Table
 
 
 def frame_table(name: str, source: Any) -> Table:
@@ -29,7 +26,7 @@ def frame_table(name: str, source: Any) -> Table:
     header = [column.strip() for column in source.collect_schema().names()]
     limits.check_columns(name, len(header))
     lazy = source.lazy()
-    height = _height(lazy)
+    height = lazy.select(pl.len()).collect().item()
 
     def frames(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
         columns = lazy.select(pl.nth(at).alias(str(at)) for at in wanted)
@@ -42,40 +39,6 @@ def frame_table(name: str, source: Any) -> Table:
             yield frame
 
     return Table(name, header, height, frames, typed=True, levels=levels)
-
-
-def _height(frame: pl.LazyFrame) -> int:
-    return frame.select(pl.len()).collect().item()
-
-
-class ParquetFiles:
-    """A file, and any that follow it with the same columns. A folder such as `service=cart` may add one."""
-
-    def __init__(self, path: Path, *, is_partitioned: bool) -> None:
-        self.paths = [path]
-        self.keys = [part.partition("=")[0] for part in path.parent.parts if "=" in part and is_partitioned]
-        self.schema = pl.scan_parquet(path, glob=False).collect_schema()
-
-    def take(self, other: "ParquetFiles") -> bool:
-        """Whether the other's files could be added."""
-        if (self.keys, list(self.schema.items())) != (other.keys, list(other.schema.items())):
-            return False
-        self.paths += other.paths
-        return True
-
-    def table(self) -> Table:
-        name = name_of([str(path) for path in self.paths])
-        parts = tuple(Part(str(path), partial(self._height, path)) for path in self.paths)
-        with reading(name, has_flags=False):
-            return replace(frame_table(name, self._scan(self.paths)), parts=parts)
-
-    def _height(self, path: Path) -> int:
-        return _height(self._scan([path]))
-
-    def _scan(self, paths: list[Path]) -> pl.LazyFrame:
-        # As text, so that a service 007 keeps its name.
-        keys = {key: self.schema.get(key, pl.String) for key in self.keys}
-        return pl.scan_parquet(paths, glob=False, hive_partitioning=bool(keys), hive_schema=keys or None)
 
 
 def _from_pandas(frame: Any) -> pl.DataFrame:

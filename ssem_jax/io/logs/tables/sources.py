@@ -16,8 +16,9 @@ from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.tables import text_files
 from ssem_jax.io.logs.tables.delimited import Delimited
 from ssem_jax.io.logs.tables.folders import files_in, matches
-from ssem_jax.io.logs.tables.frames import ParquetFiles, frame_table
+from ssem_jax.io.logs.tables.frames import frame_table
 from ssem_jax.io.logs.tables.json_files import JsonFiles
+from ssem_jax.io.logs.tables.parquet_files import ParquetFiles
 from ssem_jax.io.logs.tables.table import Table, reading
 from ssem_jax.io.logs.tables.workbooks import sheet_table
 
@@ -35,17 +36,17 @@ def open_tables(sources: Any, options: Options, is_known: Callable[[str], bool],
             name = "the frame" if single else f"frame {number}"
             with reading(name, options.has_flags):
                 opened.found.append(frame_table(name, source))
-        for path, in_folder in files.items():
+        for path, folder in files.items():
             with reading(str(path), options.has_flags):
-                opened.add(path, in_folder=in_folder)
+                opened.add(path, folder)
     return opened.tables()
 
 
-def _files(source: str | os.PathLike, findings: Findings) -> dict[Path, bool]:
-    """Each file, and whether it was found in a folder."""
-    files = {}
+def _files(source: str | os.PathLike, findings: Findings) -> dict[Path, Path | None]:
+    """Each file, and the folder that it was found in."""
+    files: dict[Path, Path | None] = {}
     for path in matches(Path(source)):
-        files |= dict.fromkeys(files_in(path, findings), True) if path.is_dir() else {path: False}
+        files |= dict.fromkeys(files_in(path, findings), path) if path.is_dir() else {path: None}
     return files
 
 
@@ -60,13 +61,13 @@ class _Opened:
         self.found: list[Table | Delimited | ParquetFiles | JsonFiles] = []
         self.json = JsonFiles(findings)
 
-    def add(self, path: Path, *, in_folder: bool) -> None:
+    def add(self, path: Path, folder: Path | None) -> None:
         if not path.is_file():
             raise InputError(f"{path}: not a regular file; name a file or a folder, not a pipe")
         with path.open("rb") as file:
             magic = file.read(4)
         if magic == b"PAR1":
-            self._add_parquet(ParquetFiles(path, is_partitioned=in_folder))
+            self._add_parquet(ParquetFiles(path, folder))
         elif magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             self.found.append(sheet_table(path, self.options, self.is_known))
         else:
@@ -103,7 +104,7 @@ class _Opened:
             if table.has_doubtful_header:
                 self.findings.note(
                     f"The first row was read as the header, though it could be values: {some_of(table.header, 4)}. "
-                    "If it is, add a header above it."
+                    "If it is values, add a header above it."
                 )
             tables.append(replace(table, has_flags=self.options.has_flags))
         return tables

@@ -16,7 +16,7 @@ from ssem_jax.errors import InputError
 from ssem_jax.io.logs import limits
 
 BLOCK_SIZE = 8 * 2**20
-_JSON = re.compile(r'\s*(\[\s*){0,2}(\{\s*["}]|\][\s\]]*$)')
+_JSON = re.compile(rb'[\xef\xbb\xbf\xfe\xff]*\s*(\[\s*){0,2}(\{\s*["}]|\][\s\]]*$)')  # past a byte order mark
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # A few names are too little to tell one code page from another, so only that of Western spreadsheets is a candidate.
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -42,15 +42,10 @@ class TextFile:
 
 
 def survey(path: Path, encoding: str | None) -> TextFile:
-    content = _content(path)
+    content, lines, is_json = _within_limits(path)
     encoding = encoding or chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"]
     if encoding is None:
         raise InputError(f"{path}: not text; give a CSV, JSON, Parquet or Excel file")
-    is_json = bool(_JSON.match(content[:1000].decode(encoding, "ignore")))
-    lines = content.count(b"\n")
-    if not is_json:  # which may be all on one line, or have a line for each field
-        _check_lines(path, content)
-        limits.check_rows(str(path), lines - 1)
     return TextFile(path, codecs.lookup(encoding).name, len(content), lines, is_json)
 
 
@@ -60,27 +55,34 @@ def _opener(path: Path) -> Any:
     return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)
 
 
-def _content(path: Path) -> bytes:
+def _within_limits(path: Path) -> tuple[bytes, int, bool]:
+    """The file's bytes, its number of lines, and whether it is JSON. It is refused as soon as it passes a limit."""
     limits.check_bytes(str(path), path.stat().st_size, limits.MAX_TEXT_BYTES)
     opener = _opener(path)
-    if opener is open:
-        return path.read_bytes()
     content = io.BytesIO()
+    lines = 0
+    line = 0  # the bytes of the last line so far
+    is_json = False
     with opener(path, "rb") as file:
-        while content.write(file.read(BLOCK_SIZE)):
-            limits.check_unpacked(str(path), content.tell())
-    return content.getvalue()
+        # A line within one block cannot pass the limit.
+        while block := file.read(limits.MAX_LINE_BYTES):
+            if not content.tell():
+                is_json = bool(_JSON.match(block[:4000].replace(b"\0", b"")))
+            content.write(_without_controls(block))
+            if opener is not open:
+                limits.check_unpacked(str(path), content.tell())
+            if is_json:  # which may be all on one line, or have a line for each field
+                continue
+            count, end = max((block.count(end), end) for end in (b"\n", b"\r"))
+            limits.check_line(str(path), line + (block.find(end) if count else len(block)))
+            line = len(block) - block.rfind(end) - 1 if count else line + len(block)
+            lines += count
+            limits.check_rows(str(path), lines - 1)
+    return content.getvalue(), lines, is_json
 
 
-def _check_lines(path: Path, content: bytes) -> None:
-    """Leaps to the last line's end within the limit, so that it costs next to nothing."""
-    start = 0
-    while len(content) - start > limits.MAX_LINE_BYTES:
-        stop = start + limits.MAX_LINE_BYTES + 1
-        end = max(content.rfind(b"\n", start, stop), content.rfind(b"\r", start, stop))
-        if end < 0:
-            raise InputError(
-                f"{path}: a line is longer than the limit of {limits.MAX_LINE_BYTES // 2**20} MB; "
-                "give a table with one row on each line"
-            )
-        start = end + 1
+def _without_controls(block: bytes) -> bytes:
+    """Colour codes, DOS's final mark and the zeros that a crash leaves would make chardet call the file binary."""
+    for control in (b"\x1b", b"\x1a", b"\0" * 8):
+        block = block.replace(control, b" " * len(control))
+    return block
