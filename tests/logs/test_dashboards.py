@@ -71,7 +71,7 @@ def test_grafanas_gaps_and_percentages():
     ("rows", "options", "y", "unit"),
     [
         ("1,12 ms,500 µs\n2,1.2 s,undefined\n", {}, [[12, 0.5], [1200, np.nan]], "milliseconds"),
-        ("1,12 ms,5 ns\n2,1.2 s,NaN\n", {"unit": "lag"}, [[12, 5e-6], [1200, np.nan]], "lag"),
+        ("1,12 ms,5 ns\n2,1.2 s,NaN ms\n", {"unit": "lag"}, [[12, 5e-6], [1200, np.nan]], "lag"),
         ("1,5%,900 ms\n2,6 %,1.2 s\n", {}, [[5, 900], [6, 1200]], ""),
         ("1,5%,900\n2,6%,1200\n", {}, [[5, 900], [6, 1200]], ""),
     ],

@@ -32,7 +32,7 @@ _TRUE = [
 _FALSE = ["0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "nein", "faux", "non"]
 _CELL_UNITS = UNITS | {"%": PERCENT}
 _WITH_UNIT = rf"(\d) ?({'|'.join(_CELL_UNITS)})\.?$"
-_GAPS = ["nan", "-nan", "undefined"]  # as NumPy, C and Grafana write them
+_GAP = rf"^(-?nan ?({'|'.join(_CELL_UNITS)})?|undefined)$"  # as NumPy, C and Grafana write them
 
 
 def _grouped(mark: str) -> str:
@@ -127,7 +127,7 @@ class NumberReader:
             return numbers.fill_nan(None) if flags else numbers
         text = _bare(cells.values)
         if flags:  # only a log has gaps
-            text = text.replace(_GAPS, None)
+            text = text.set(text.str.contains(_GAP).fill_null(False), None)
         decimal = self.decimal
         if decimal is None:
             marks = "," if point_is_usual else ".,"
@@ -147,7 +147,7 @@ class NumberReader:
         numbers = digits.cast(pl.Float64, strict=False)
         cells.refuse(
             numbers.is_null() & text.str.contains(r"^-?[\d.,]+ \pL"),
-            "has a unit that is not one of time or %; export plain numbers (in Grafana, turn off Formatted data)",
+            "has a unit that is not known; export plain numbers (in Grafana, turn off Formatted data)",
         )
         cells.refuse(
             numbers.is_null() & text.is_not_null(),

@@ -1,5 +1,6 @@
 """One trace's spans as calls of services, with each call's own time."""
 
+import math
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator
@@ -67,10 +68,6 @@ def _callees(entry: Span, kept: frozenset[str] | None) -> Iterator[Call]:
     def is_other(node: str) -> bool:
         return node != entry.node and (kept is None or node in kept)
 
-    def outlives(span: Span) -> bool:
-        """No difference of clocks explains such a length. A caller that failed may have waited until it gave up."""
-        return span.end - span.start > 2 * (entry.end - entry.start) and not entry.failed
-
     def call(callee: Span, begin: int, end: int, *, waits: bool, in_background: bool, failed: bool = False) -> Call:
         y = max(end - begin, callee.end - callee.start)
         begin = min(max(begin, entry.start), entry.end) - entry.start
@@ -78,19 +75,23 @@ def _callees(entry: Span, kept: frozenset[str] | None) -> Iterator[Call]:
         end = end if waits and not in_background else begin
         return Call(callee, y, failed or callee.failed, begin, end, waits and in_background)
 
+    # No difference of clocks explains a span that is longer. A caller that failed may have waited until it gave up.
+    longest = math.inf if entry.failed else 2 * (entry.end - entry.start)
     inside = [(entry, True, False)]
     for span, waits, in_background in inside:
         waits &= span is entry or span.kind != "consumer"
-        in_background |= outlives(span)
+        in_background |= span.end - span.start > longest
         inside += [(child, waits, in_background) for child in span.children if not is_other(child.node)]
         others = [child for child in span.children if is_other(child.node)]
         if span.peer and is_other(span.peer) and _is_last_word(span):
             others = [Span(span.peer, span.start, span.end)]  # one that writes no spans, such as a database
+        if not others:
+            continue
         if span.kind is None:
             is_client = len(span.children) <= 1 and span is not entry
         else:
             is_client = len(others) <= 1 and span.kind == "client"
-        skews = {} if is_client else _skews(span, [callee for callee in others if not outlives(callee)])
+        skews = {} if is_client else _skews(span, [callee for callee in others if callee.end - callee.start <= longest])
         for callee in others:
             is_awaited = waits and callee.kind != "consumer" and span.kind != "producer"
             if is_client:
@@ -99,8 +100,10 @@ def _callees(entry: Span, kept: frozenset[str] | None) -> Iterator[Call]:
                 yield call(callee, span.start, span.end, waits=is_awaited, in_background=in_background, failed=failed)
             else:
                 skew = skews.get(callee.node, 0)
-                is_left = in_background or outlives(callee)
-                yield call(callee, callee.start + skew, callee.end + skew, waits=is_awaited, in_background=is_left)
+                is_background = in_background or callee.end - callee.start > longest
+                yield call(
+                    callee, callee.start + skew, callee.end + skew, waits=is_awaited, in_background=is_background
+                )
 
 
 def _is_last_word(client: Span) -> bool:

@@ -93,10 +93,10 @@ def _instants(chunk: Chunk, layout: Layout, role: str, options: Options) -> pl.S
         return _scaled(cells.values.to_physical(), _NANOSECONDS[UNITS[dtype.time_unit]])
     if cells.values.dtype in (pl.Duration, pl.Time):
         return cells.values.cast(pl.Duration("ns")).to_physical()
-    text = plain_text(cells.values)
+    text = as_text(cells.values)
     if text.str.contains(r"^\d{4}-\d\d-\d\d").any():
-        return _dated(cells, text)
-    rounded = text.str.contains(r"^\d[.,]\d{1,9}e\+1\d$") & (cells.values.dtype == pl.String)
+        return _dated(cells, plain_text(text))
+    rounded = text.str.contains(r"^\d[.,]\d{1,9}[eE]\+1\d$") & (cells.values.dtype == pl.String)
     cells.refuse(rounded, "is a time that a spreadsheet has rounded; use the file as it was exported")
     values = _numbers(chunk, layout.roles[role], options)
     # Unix times of this century show their unit.

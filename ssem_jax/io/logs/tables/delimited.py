@@ -149,10 +149,12 @@ def _first_rows(file: TextFile) -> dict[str, list[list[str]]]:
 
 def _with_regular_quotes(text: str, separator: str, name: str) -> str:
     """People put spaces around a quoted cell, and quotes inside a bare one. RFC 4180, and so polars, allows neither."""
-    end = re.escape(separator) + r"\n"
+    end = f"{separator}\\n"
     quoted = r'"[^"]*+(?:""[^"]*+)*+"'
-    # Each match is a run of regular cells, and the irregular one after it.
-    cells = rf'((?:(?:{quoted}|[^"{end}]*+)[{end}])*+) *+({quoted})?([^{end}]*+)'
+    run = rf'(?:(?:{quoted}|[^"{end}]*+)[{end}])*+'  # of regular cells
+    # Polars matches several times faster than `re`, and needs no possessive marks.
+    if pl.Series([text]).str.contains(f"^{run}$".replace("*+", "*")).item():
+        return text
 
     def mend(match: re.Match[str]) -> str:
         regular, inner, rest = match.groups(default="")
@@ -161,4 +163,4 @@ def _with_regular_quotes(text: str, separator: str, name: str) -> str:
         cell = inner[1:-1] + rest.replace('"', '""')
         return f'{regular}"{cell}"' if inner or rest else regular
 
-    return re.sub(cells, mend, text)
+    return re.sub(rf"({run}) *+({quoted})?([^{end}]*+)", mend, text)

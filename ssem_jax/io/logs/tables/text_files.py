@@ -73,7 +73,7 @@ def _within_limits(path: Path) -> tuple[bytes, int, bool]:
                 limits.check_unpacked(str(path), content.tell())
             if is_json:  # which may be all on one line, or have a line for each field
                 continue
-            count, end = max((block.count(end), end) for end in (b"\n", b"\r"))
+            count, end = max((block.count(end) if end in block else 0, end) for end in (b"\n", b"\r"))
             limits.check_line(str(path), line + (block.find(end) if count else len(block)))
             line = len(block) - block.rfind(end) - 1 if count else line + len(block)
             lines += count
@@ -84,5 +84,6 @@ def _within_limits(path: Path) -> tuple[bytes, int, bool]:
 def _without_controls(block: bytes) -> bytes:
     """Colour codes, DOS's final mark and the zeros that a crash leaves would make chardet call the file binary."""
     for control in (b"\x1b", b"\x1a", b"\0" * 8):
-        block = block.replace(control, b" " * len(control))
+        if control[0] in block:  # many times faster than the replacement
+            block = block.replace(control, b" " * len(control))
     return block
