@@ -16,7 +16,8 @@ from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.plain.read import read_plain
 from ssem_jax.io.logs.spans.read import read_spans
 from ssem_jax.io.logs.stops.read import read_stops
-from ssem_jax.io.logs.tables.table import open_tables
+from ssem_jax.io.logs.tables.sources import open_tables
+from ssem_jax.io.logs.tables.table import name_of
 from ssem_jax.names import as_names, by_name
 
 _READERS = (
@@ -47,7 +48,7 @@ def read_log(
     whole_network: bool = False,
     needs_y: bool = True,
 ) -> Log:
-    """Read a path, a pandas or polars frame, or several of them, as one log.
+    """Read a file, a folder, a pandas or polars frame, or several of them, as one log.
 
     Args:
         round: "trip" (in a plain log, its own rounds), or a duration such as "30m", "1h" or "1d".
@@ -103,7 +104,7 @@ def read_log(
 def open_layouts(sources: Any, options: Options, findings: Findings) -> list[Layout]:
     either = Vocabulary(DECISION_ROLES | LOG_ROLES | SPAN_ROLES, options.columns)
     usual, of_spans, of_decisions = (either.narrowed(roles) for roles in (LOG_ROLES, SPAN_ROLES, DECISION_ROLES))
-    tables = open_tables(sources, options, lambda name: usual.is_known(name) or name_key(name) in SPAN_IDS)
+    tables = open_tables(sources, options, lambda name: usual.is_known(name) or name_key(name) in SPAN_IDS, findings)
     return [
         decision_layout(table, of_decisions, options)
         or span_layout(table, of_spans, options)
@@ -113,7 +114,7 @@ def open_layouts(sources: Any, options: Options, findings: Findings) -> list[Lay
 
 
 def read_layouts(layouts: Sequence[Layout], options: Options, findings: Findings) -> Log:
-    source = layouts[0].table.name + (f" and {len(layouts) - 1} more" if len(layouts) > 1 else "")
+    source = name_of([layout.table.name for layout in layouts])
     for kind, what, read in _READERS:
         if alike := [layout.table.name for layout in layouts if layout.kind == kind]:
             if others := [layout.table.name for layout in layouts if layout.kind != kind]:
