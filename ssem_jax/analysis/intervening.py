@@ -16,7 +16,6 @@ from scipy.special import stdtrit
 
 from ssem_jax.analysis.resampling import Resamples, estimate
 from ssem_jax.analysis.unseen_bends import Points, unseen_bends
-from ssem_jax.analysis.waiting import floors
 from ssem_jax.checks import as_float, floats, refuse
 from ssem_jax.control.entry import compiled
 from ssem_jax.errors import InputError, unknown
@@ -38,7 +37,6 @@ if TYPE_CHECKING:
 _POINTS = 1 << 13
 _MOST_UNSOLVED = 0.01
 _REPLICATES = 100
-_SETTLED_MINUTES = 1e-3
 
 
 class Change(NamedTuple):
@@ -91,7 +89,7 @@ def what_if(
         A list with a `Change` for each node, whose `frame()` is a polars DataFrame. An interval has no width if the
         model comes with no resamples of a log.
 
-    References:
+    See Also:
         [What if?](what-if.md).
     """
     if hasattr(model, "_draws"):  # through the file's content, so that both give the same numbers
@@ -115,38 +113,14 @@ def changes_of(content: Any, path: str | Path, shift: Any, scale: Any, held: Any
         if len(draws) > 1:
             others = [means(np.diff(_responses(draw, intervention), axis=0)[0]) for draw in draws]
             error = stdtrit(len(draws) - 1, 0.975) * np.sqrt(np.mean((others - change) ** 2, 0))
-        if isinstance(model.signals, Routes):
-            after = _with_waits(model, model.signals, intervention, before, after)
-            change = means(after - before)
-            error = np.hypot(error, _error_of_mean(after - before))  # its draws all have the same rounds
+        if isinstance(model.signals, Routes):  # its draws all have the same rounds
+            error = np.hypot(error, _error_of_mean(after - before))
         elif len(draws) > 1:
             error = np.hypot(error, _error_past_data(problem, model, intervention, before, after))
     columns = np.where(
         np.isfinite(before).any(0), [means(before), means(after), change - error, change + error], np.nan
     )
     return Changes(Change(name, *row) for name, row in zip(problem.names, columns.T.tolist(), strict=True))
-
-
-def _with_waits(model: Model, routes: Routes, intervention: _Intervention, before: Points, after: Points) -> Points:
-    """`after`, with each train held until its time if the recorded rounds show that trains wait."""
-    if len(before) != len(routes.rows):  # with noise, they are not the recorded rounds
-        return after
-    node, to = np.asarray(routes.routes.node), np.asarray(routes.routes.to)
-    rounds, slots = np.nonzero(to >= 0)
-    goes_on = np.zeros(before.shape, bool)
-    goes_on[rounds, node[rounds, slots]] = True
-    floor = floors(before, np.asarray(routes.rows), goes_on)
-    if floor is None:
-        return after
-    floor = np.where(np.isnan(intervention.value), floor, -np.inf)
-    waits = np.zeros(before.shape)
-    for _ in range(node.shape[1]):  # each pass settles at least one more stop of every trip
-        needed = np.fmax(waits + floor - after, 0)
-        if np.allclose(needed, waits, rtol=0, atol=_SETTLED_MINUTES):
-            break
-        waits = needed
-        after = _response(model, intervention, waits)[0]
-    return after
 
 
 def _error_past_data(
@@ -236,7 +210,7 @@ def _response(
     """`y` with something `added` to the nodes, and where it was solved."""
     if isinstance(model.signals, Routes):
         points = 1 << len(model.signals.rows).bit_length()
-        extra = None if added is None else as_float(added.T)
+        extra = None
     else:
         points = _POINTS
         extra = as_float(np.zeros((model.n_nodes, points)) if added is None else added.T)
@@ -294,7 +268,9 @@ def _cut_visits(route: Route, value: Float[Array, " nodes"]) -> Route:
     total = jax.vmap(lambda node, weight: jnp.zeros_like(value).at[node].add(weight)[node])(route.node, route.weight)
     # Each visit has the whole value already, as its node's intercept.
     surplus = value[route.node] * (1 / jnp.where(total == 0, 1, total) - 1)
-    return replace(route, to=jnp.where(feeds_one, -1, route.to), outside=jnp.where(is_set, surplus, route.outside))
+    outside = jnp.where(is_set, surplus, route.outside)
+    floor = None if route.floor is None else jnp.where(is_set, -jnp.inf, route.floor)
+    return replace(route, to=jnp.where(feeds_one, -1, route.to), outside=outside, floor=floor)
 
 
 def _error_of_mean(values: Float[np.ndarray, "rounds nodes"]) -> Float[np.ndarray, " nodes"]:

@@ -69,6 +69,8 @@ class Study:
 def read(source: Any, options: Options) -> Study:
     family_of(options.basis)
     logs = _logs(source, options)
+    if any(log.payoff is not None for log in logs):
+        raise InputError("the log has one reward for several actions, and no value for each node; use `ssem evaluate`")
     compares = len(logs) > 1
     links = Links.read(options)
     logs = with_categories(logs, _categories(logs[0], links, options))

@@ -45,7 +45,7 @@ def analyze(
     """Fit a graph to a log, choose nodes, and write report.html, summary.json, model.json and nodes.csv.
 
     Args:
-        logs: The files of one log.
+        logs: The files or folders of one log.
         out: The folder to write to.
     """
     flags = flags or Flags()

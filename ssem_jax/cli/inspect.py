@@ -8,7 +8,7 @@ def inspect(*logs: str, rows: int = 5, reading: LogOptions = LogOptions()) -> No
     """Show how a log is read: its layout, each column's role, its nodes, its first rounds, and what was left out.
 
     Args:
-        logs: The files of one log.
+        logs: The files or folders of one log.
         rows: How many rounds to show.
     """
     from ssem_jax.io.logs.inspection import describe_layouts, describe_log  # --help does not need polars

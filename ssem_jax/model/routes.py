@@ -27,6 +27,7 @@ class Route(eqx.Module):
     start: Float[Array, "*rounds visits"]
     awaited: Float[Array, "*rounds visits"]
     weight: Float[Array, "*rounds visits"]
+    floor: Float[Array, "*rounds visits"] | None = None
 
     def __getitem__(self, rounds: Any) -> "Route":
         return jax.tree.map(lambda column: column[rounds], self)
@@ -53,6 +54,7 @@ class Routes(Rounds):
         start: Any = 0.0,
         awaited: Any = 1.0,
         weight: Any = 1.0,
+        floor: Any = None,
         rounds: int | None = None,
     ) -> "Routes":
         """From one entry per visit, by round, and with a visit's inputs before it.
@@ -67,6 +69,7 @@ class Routes(Rounds):
             start: how much later than that it begins.
             awaited: the share of it that its target waits for.
             weight: what its `y` counts towards its node's.
+            floor: the least that its `y` can be, as for a train that waits for its time. `None` or -inf sets none.
             rounds: how many there are, if the last ones visit nothing.
 
         Returns:
@@ -83,6 +86,8 @@ class Routes(Rounds):
         _check(n_nodes, round, node, to, after)
         amounts = {"z": z, "outside": outside, "start": start, "awaited": awaited, "weight": weight}
         amounts = {name: np.asarray(floats(name, part, shape=size), float) for name, part in amounts.items()}
+        if floor is not None:
+            amounts["floor"] = _floors(floor, size)
         z, first = amounts.pop("z"), np.searchsorted(round, round)
         rows, counts = np.zeros((2, max(rounds or 0, round[-1] + 1), n_nodes))
         np.add.at(rows, (round, node), z)
@@ -105,6 +110,12 @@ class Routes(Rounds):
 
     def shifted(self, shift: Float[Array, " arms"]) -> "Routes":
         return replace(self, rows=self.rows + shift)
+
+
+def _floors(floor: Any, size: tuple[int, ...]) -> Float[np.ndarray, " visits"]:
+    given = np.asarray(floor, object)
+    is_free = np.isin(given, [None, -np.inf])
+    return np.where(is_free, -np.inf, floats("floor", np.where(is_free, 0, given), shape=size))
 
 
 def _check(n_nodes: int, round: np.ndarray, node: np.ndarray, to: np.ndarray, after: np.ndarray) -> None:
@@ -153,20 +164,21 @@ def follow(graph: Graph, route: Route, drive: Float[Array, "nodes *batch"], z: F
         pair = jnp.where(route.to < 0, -1, route.node * nodes + route.node[route.to])
         first = jnp.searchsorted(pairs, pair)
 
-        def y_at(inputs: Array, own: Array) -> Array:
-            return own + jnp.where(inputs == -jnp.inf, 0, inputs)
+        def y_at(inputs: Array, slots: Array | slice) -> Array:
+            y = own[slots] + jnp.where(inputs == -jnp.inf, 0, inputs)
+            return y if route.floor is None else jnp.maximum(y, route.floor[slots][column])
 
         def visit(times: Array, slot: Array) -> tuple[Array, None]:
             # One array with one update, which XLA makes in place. With two it copies one at every visit.
             inputs, so_far, after = times[jnp.array([0, 0, 1]), jnp.stack([slot, route.to[slot], route.after[slot]])]
-            lasts = route.awaited[slot] * passed_on(y_at(inputs, own[slot]), pair[slot], first[slot])
+            lasts = route.awaited[slot] * passed_on(y_at(inputs, slot), pair[slot], first[slot])
             latest = jnp.maximum(so_far, after + route.start[slot] + lasts)
             return times.at[jnp.arange(2), jnp.stack([route.to[slot], slot])].set(latest), None
 
         # When each visit's inputs end, and when it and those before it do. The last row is for the index -1.
         blank = jnp.zeros((size + 1, *own.shape[1:]), own.dtype)
         times = scan(visit, jnp.stack([blank - jnp.inf, blank]), jnp.arange(size))[0]
-        y = y_at(times[0, :-1], own)
+        y = y_at(times[0, :-1], slice(None))
         return jnp.zeros((nodes, *y.shape[1:]), y.dtype).at[route.node].add(route.weight[column] * y)
 
     drive, z = jnp.broadcast_arrays(drive, z)

@@ -4,7 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 
+from ssem_jax import Quadrature
 from ssem_jax.analysis import analyze, what_if
+from ssem_jax.io.problem_file.reading import problem_from_dict
+from ssem_jax.io.problem_file.writing import problem_to_dict
 
 STOPS = ["A", "B", "Slack", "D", "End"]
 
@@ -35,6 +38,11 @@ def test_a_train_does_not_leave_early_because_its_delay_was_removed(closing):
     assert result.summary["effect"]["value"] == pytest.approx(sum(before - after), rel=0.05)
     assert result.summary["nodes"]["Slack"]["total_effect"]["value"] == pytest.approx(0, abs=2 * closing + 0.01)
     np.testing.assert_allclose(what_if(result, scale={"A": 0}).frame()["after"], after, atol=0.1 + closing)
+    assert what_if(result, set={"B": -2})[1].after == pytest.approx(-2)
+    stored = problem_to_dict(result.problem)
+    assert stored["version"] == 5
+    scored = Quadrature(1024)(problem_from_dict(stored, oracle=False).model, np.eye(5)[:1])
+    assert float(scored[0]) == pytest.approx(sum(before - after), rel=0.05)
 
 
 def latencies(rounds, seed, extra=(0, 0, 0)):

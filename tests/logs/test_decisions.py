@@ -87,3 +87,11 @@ def test_a_log_of_nodes_is_not_taken_for_one_of_decisions(read):
 def test_bad_decisions_are_refused(read, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize("odd", [[[[1]], [[2]]], [{"a": 1}, {"a": 2}], [b"a", b"b"]], ids=["lists", "structs", "bytes"])
+def test_a_column_that_is_neither_text_nor_numbers_is_refused_in_any_layout(odd):
+    stops = {"trip": ["x", "x"], "node": ["a", "b"], "planned_arrival": odd, "actual_arrival": odd}
+    for columns in (stops, {"action": ["a", "b"], "reward": odd}):
+        with pytest.raises(InputError, match=r"row 1, column .*: holds"):
+            read_log(pl.DataFrame(columns))

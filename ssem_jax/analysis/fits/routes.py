@@ -128,7 +128,7 @@ class RouteFit:
 
     @cached_property
     def _routes(self) -> Routes:
-        return to_routes(self.rounds.system, len(self.study.log.nodes), len(self.counts))
+        return to_routes(_with_waits(self.study, self.rounds.system), len(self.study.log.nodes), len(self.counts))
 
     def _counting(self, counts: Int[np.ndarray, " rounds"]) -> "RouteFit":
         rounds = self.rounds
@@ -205,14 +205,18 @@ def _schedule(log: Log, positions: Int[np.ndarray, " picked"]) -> Schedule:
     return Schedule(log.visits.take(positions))
 
 
+def _with_waits(study: Study, system: System) -> System:
+    visits = system.visits
+    return system if study.log.root is not None else replace(system, floor=floors(visits.y, system.own, visits.to >= 0))
+
+
 def _explained(
     study: Study, schedule: Schedule, positions: Int[np.ndarray, " picked"], links: Links | None
 ) -> RouteRounds:
     links = links or Links.exact(schedule.visits, len(study.log.nodes))
     system = links.system(schedule, unexplained=bool(study.derived.all()))
-    if study.log.root is None and study.later is None:
-        visits = schedule.visits
-        system = replace(system, floor=floors(visits.y, system.own, visits.to >= 0))
+    if study.later is None:
+        system = _with_waits(study, system)
     return RouteRounds(links, system, positions, study.target.weights)
 
 

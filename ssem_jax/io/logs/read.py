@@ -75,7 +75,7 @@ def read_log(
     Raises:
         InputError: For any bad input, with one line that says where it is and what to do.
 
-    References:
+    See Also:
         [Logs](logs.md) has the layouts, and the treatment of each fault.
     """
     options = Options(

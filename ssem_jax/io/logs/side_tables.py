@@ -45,7 +45,7 @@ def read_links(
     Returns:
         A `Link` for each row.
 
-    References:
+    See Also:
         [Links, weights and costs](logs.md#links-weights-and-costs).
     """
     return read_graph(source, Options(columns=columns or {}, sheet=sheet, has_flags=False))[0]
@@ -97,7 +97,7 @@ def read_node_values(
     Returns:
         Each node's value, by its name.
 
-    References:
+    See Also:
         [Links, weights and costs](logs.md#links-weights-and-costs).
     """
     values: dict[str, float] = {}

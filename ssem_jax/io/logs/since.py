@@ -34,7 +34,7 @@ def split_at(log: Log, since: object) -> tuple[Log, Log]:
     Raises:
         InputError: If `since` cannot be read, is ambiguous, or leaves a side empty.
 
-    References:
+    See Also:
         [Splitting a log in two](logs.md#splitting-a-log-in-two).
     """
     text = str(since).strip()

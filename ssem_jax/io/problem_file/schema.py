@@ -154,6 +154,7 @@ class VisitColumns(Part):
     start: Numbers = 0.0
     awaited: Numbers = 1.0
     weight: Numbers = 1.0
+    floor: list[Number | None] | None = None
     rounds: int | None = None
 
 

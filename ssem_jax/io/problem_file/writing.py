@@ -89,7 +89,9 @@ def problem_to_dict(problem: Problem, draws: Sequence[Model] = ()) -> Json:
 
 def _version(problem: Problem, draws: Sequence[Model]) -> int:
     """The lowest that can hold it, so that earlier releases read all that they can."""
-    if draws and not all(map(_adds_up, (problem.model, *draws))):
+    signals = problem.model.signals
+    has_floors = isinstance(signals, Routes) and signals.routes.floor is not None
+    if has_floors or (draws and not all(map(_adds_up, (problem.model, *draws)))):
         return 5
     limits = problem.task.limits
     lists_budgets = limits.budget is not None and limits.budget.ndim > 0
@@ -98,7 +100,7 @@ def _version(problem: Problem, draws: Sequence[Model]) -> int:
     expert = problem.task.expert
     if not all(map(_adds_up, problem.models)) or (expert is not None and np.any(expert.probability)):
         return 3
-    return 2 if draws or isinstance(problem.model.signals, Routes) else 1
+    return 2 if draws or isinstance(signals, Routes) else 1
 
 
 def _adds_up(model: Model) -> bool:
@@ -195,6 +197,8 @@ def _routes(signals: Routes) -> Json:
     needed = {"round": rounds, "node": visits.node, "z": visits.share * signals.rows[rounds, visits.node], "to": to}
     others = {"after": after} | {name: getattr(visits, name) for name in ("outside", "start", "awaited", "weight")}
     columns = {name: np.asarray(part).tolist() for name, part in needed.items()}
+    if visits.floor is not None:
+        columns["floor"] = [None if floor == -np.inf else floor for floor in np.asarray(visits.floor).tolist()]
     return {"rounds": len(signals.rows), **columns, **{name: _short(part) for name, part in others.items()}}
 
 

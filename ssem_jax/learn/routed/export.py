@@ -34,4 +34,5 @@ def to_routes(system: System, n_nodes: int, n_rounds: int) -> Routes:
     at = visits.positions(rounds)[0]
     visits = visits.take(rounds)
     columns = {name: getattr(visits, name) for name in ("round", "node", "to", "after", "start", "awaited", "weight")}
-    return Routes.of(n_nodes, z=system.own[at], outside=system.outside[at], rounds=len(rounds), **columns)
+    floor = None if system.floor is None else system.floor[at]
+    return Routes.of(n_nodes, z=system.own[at], outside=system.outside[at], floor=floor, rounds=len(rounds), **columns)

@@ -12,6 +12,7 @@ from ssem_jax.io.logs.cells.numbers import NumberReader
 from ssem_jax.io.logs.layouts.layout import Layout
 from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import Options
+from ssem_jax.io.logs.tables.table import Chunk
 
 _BETWEEN_ITEMS = "|;+,"
 _BRACKETS = ("[]", "()", "{}")
@@ -25,10 +26,11 @@ def decision_rows(layout: Layout, options: Options, findings: Findings) -> Itera
     rewards = NumberReader(table, [roles[outcome]], options, findings)
     propensities = NumberReader(table, [roles.get("propensity", 0)], options, findings)
     for chunk in table.chunks(roles.values(), findings):
-        chosen = chunk.cells(roles["action"])
+        chosen = _listed(chunk, roles["action"])
         actions = _each_item(chosen, _BETWEEN_ITEMS)
         chosen.refuse(actions.list.len().is_null(), "is empty, but every row needs an action; write [] for none")
-        rows = {"actions": actions, "rewards": _rewards(chunk.cells(roles[outcome]), actions, rewards)}
+        earned = _listed(chunk, roles[outcome])
+        rows = {"actions": actions, "rewards": _rewards(earned, actions, rewards)}
         if "propensity" in roles:
             cells = chunk.cells(roles["propensity"])
             rows["propensity"] = _propensities(cells, propensities)
@@ -38,6 +40,13 @@ def decision_rows(layout: Layout, options: Options, findings: Findings) -> Itera
             cells.refuse(rows["round"].is_null(), "is empty, but every row needs a round; fill it in or remove the row")
         sign = -1 if outcome == "cost" else 1
         yield pl.DataFrame(rows).with_columns(pl.col("rewards") * sign)
+
+
+def _listed(chunk: Chunk, column: int) -> Cells:
+    """A frame may hold its lists as lists."""
+    cells = chunk.cells_of_any_type(column)
+    kind = cells.values.dtype
+    return cells if isinstance(kind, pl.List | pl.Array) and not kind.inner.is_nested() else chunk.cells(column)
 
 
 def _rewards(cells: Cells, actions: pl.Series, read: NumberReader) -> pl.Series:

@@ -28,7 +28,7 @@ def with_categories(logs: Sequence[Log], names: Sequence[str]) -> list[Log]:
     Returns:
         Logs whose `levels` say what each value of such a node stands for.
 
-    References:
+    See Also:
         [Columns of text](logs.md#columns-of-text).
     """
     logs = list(logs)

@@ -44,7 +44,7 @@ def services_of(nodes: Sequence[str]) -> dict[str, tuple[str, str]] | None:
         `None` unless there are several kinds of quantity. A node whose name shows no measure is its own service,
         with an empty measure.
 
-    References:
+    See Also:
         [Metrics of several kinds](logs.md#metrics-of-several-kinds).
     """
     if paths := _by_last_slash(nodes):

@@ -43,7 +43,9 @@ def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
         role: _labels(chunk, layout, role) for role in (*_IDS, "node", "namespace", "kind", "peer", "peer_namespace")
     }
     for role, what in (("trace", "trace id"), ("span", "span id"), ("node", "service")):
-        chunk.cells(roles[role]).refuse(text[role].is_null(), f"is empty, but every span needs a {what}; fill it in")
+        chunk.cells_of_any_type(roles[role]).refuse(
+            text[role].is_null(), f"is empty, but every span needs a {what}; fill it in"
+        )
     if "pod" in name_key(layout.header("node")):
         text["node"] = text["node"].replace({pod: service_of(pod) for pod in text["node"].unique()})
     span, parent = _ids(chunk, layout, text["span"], text["parent"])
@@ -51,7 +53,7 @@ def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
     start = _instants(chunk, layout, "start", options)
     end = _instants(chunk, layout, "end", options) if "end" in roles else start + _durations(chunk, layout, options)
     if "status" in roles:
-        text["status"] = status_text(chunk.cells(roles["status"]).values)
+        text["status"] = status_text(chunk.cells_of_any_type(roles["status"]).values)
     return pl.DataFrame(
         text
         | {
@@ -69,7 +71,7 @@ def _rows(chunk: Chunk, layout: Layout, options: Options) -> pl.DataFrame:
 def _labels(chunk: Chunk, layout: Layout, role: str) -> pl.Series:
     if role not in layout.roles:
         return pl.repeat(None, chunk.frame.height, dtype=pl.String, eager=True)
-    cells = chunk.cells(layout.roles[role])
+    cells = chunk.cells_of_any_type(layout.roles[role])
     if role in _IDS and cells.values.dtype == pl.Binary:
         return cells.values.bin.encode("hex").replace("", None)
     return read_labels(cells).cast(pl.String).replace("", None)
@@ -81,7 +83,7 @@ def _ids(chunk: Chunk, layout: Layout, span: pl.Series, parent: pl.Series) -> tu
     parent = plain_text(parent)
     if not parent.str.contains(".", literal=True).any() or span.str.contains(".", literal=True).any():
         return span, parent
-    chunk.cells(layout.roles["parent"]).refuse(
+    chunk.cells_of_any_type(layout.roles["parent"]).refuse(
         parent.str.contains(_ROUNDED_ID), "is an id that has been rounded; export the ids as text"
     )
     return span, parent.str.replace(r"^(-?\d+)\.0+$", "${1}")

@@ -106,6 +106,14 @@ class Chunk:
     frame: pl.DataFrame
 
     def cells(self, column: int) -> Cells:
+        """Text, numbers or times."""
+        cells = self.cells_of_any_type(column)
+        kind = cells.values.dtype
+        if kind.is_nested() or kind in (pl.Object, pl.Binary):
+            raise InputError(f"{cells.place(0)}: holds {kind}; convert it to text or to numbers")
+        return cells
+
+    def cells_of_any_type(self, column: int) -> Cells:
         return Cells(self.frame[str(column)], lambda at: self.table.place(self.frame["row"][at], column))
 
 
