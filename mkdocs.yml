@@ -30,33 +30,24 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
 nav:
   - index.md
-  - With a log: [analyze.md, networks.md, what-changed.md, what-if.md, logs.md, live.md]
-  - With Python: [python.md, compare.md, worlds.md, variants.md, combining.md, stopping.md, off-policy.md, parts.md, simulate.md]
+  - Walk-throughs: [analyst.md, researcher.md]
+  - With a log: [analyze.md, networks.md, what-changed.md, what-if.md, logs.md, live.md, off-policy.md]
+  - With Python: [python.md, compare.md, worlds.md, variants.md, combining.md, stopping.md, parts.md, simulate.md]
   - Methods: [default-agent.md, paper.md, baselines.md]
   - reference.md
   - Measurements:
       - results/worlds.md
-      - results/speed.md
-      - results/start_up.md
-      - results/lockstep.md
-      - results/device.md
-      - results/device-gpu.md
-      - results/overhead.md
-      - results/default_agent.md
-      - results/claims.md
-      - results/mechanisms.md
-      - results/combining.md
-      - results/stopping.md
-      - results/large.md
-      - results/variants.md
       - results/reproduce.md
-      - results/paper_growth.md
       - results/railway.md
+      - results/large.md
+      - results/speed.md
+      - results/lockstep.md
+      - results/start_up.md
+      - results/device-gpu.md
       - results/logs.md
       - results/networks.md
       - results/trust.md
       - results/analysis_speed.md
-      - results/learners.md
       - results/reading.md
       - results/live.md
   - development.md

@@ -20,6 +20,7 @@ from ssem_jax.io.logs import read_log
 
 NODES = 20
 ROWS_PER_WRITE = 500_000
+SMALL_FILES = 2000
 RESULTS = Path(__file__).parents[1] / "docs" / "results" / "reading.md"
 
 
@@ -55,6 +56,13 @@ def write_csv(path: Path, rows: int, make: Callable[[np.ndarray, np.random.Gener
             chunk.write_csv(file, include_header=start == 0, datetime_format="%F %T")
 
 
+def write_small_files(folder: Path, rows: int) -> None:
+    folder.mkdir()
+    table = plain_rows(np.arange(rows), np.random.default_rng(0))
+    for number, part in enumerate(table.iter_slices(-(-rows // SMALL_FILES))):
+        part.write_csv(folder / f"{number}.csv")
+
+
 def peak_bytes() -> int:
     # On Linux, getrusage also counts the parent's peak from before this process began.
     if sys.platform == "linux":
@@ -73,7 +81,8 @@ def table_row(name: str, path: Path, rows: int) -> str:
     command = [sys.executable, __file__, "--measure", str(path)]
     result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
     assert result["cells"] == rows
-    size, seconds, peak = path.stat().st_size / 1e6, result["seconds"], result["bytes"] / 1e9
+    size = sum(file.stat().st_size for file in (path.iterdir() if path.is_dir() else [path])) / 1e6
+    seconds, peak = result["seconds"], result["bytes"] / 1e9
     return f"| {name} | {rows:,} | {size:,.0f} | {seconds:.1f} | {seconds / rows * 1e6:.2f} | {peak:.2f} |"
 
 
@@ -103,6 +112,8 @@ def main() -> None:
                 write_csv(path, rows, make)
                 lines.append(table_row(name, path, rows))
                 print(lines[-1], flush=True)
+        write_small_files(Path(folder) / "small", arguments.rows[0])
+        lines.append(table_row(f"Plain, long, in {SMALL_FILES:,} files", Path(folder) / "small", arguments.rows[0]))
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     arguments.out.write_text("\n".join(lines) + "\n")
 

@@ -3,6 +3,7 @@
 import inspect
 import re
 import runpy
+import shlex
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from processes import as_user
 import ssem_jax as ssem
 from ssem_jax import analysis
 from ssem_jax.agents.registry import AGENTS
+from ssem_jax.cli import main
 from ssem_jax.io import logs, problem_file, results, states
 
 DOCS = ROOT / "docs"
@@ -33,6 +35,25 @@ def test_the_readme_runs_as_a_user_would_run_it(tmp_path):
 def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_page(page)
+
+
+def test_the_analysts_walk_through_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    def words_and_numbers(line):
+        parts = re.split(r"(\d+\.?\d*)", line.strip())
+        return parts[::2], [float(number) for number in parts[1::2]]
+
+    def is_printed(line):
+        words, numbers = words_and_numbers(line)
+        return (words, pytest.approx(numbers, rel=0.05)) in printed
+
+    monkeypatch.chdir(tmp_path)
+    for command in blocks(DOCS / "analyst.md", "sh"):
+        assert main(shlex.split(command)[1:]) == 0
+    printed = [*map(words_and_numbers, capsys.readouterr().out.splitlines())]
+    shown = "".join(blocks(DOCS / "analyst.md", "text")).splitlines()
+    assert len(shown) > 10
+    assert [line for line in shown if not is_printed(line)] == []
+    assert "Replay" not in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_the_problem_file_in_the_manual_loads(tmp_path):

@@ -129,10 +129,7 @@ def test_a_large_network_is_legible_and_can_be_searched_and_sorted(width, large)
         assert shown() == ["Köln Messe/Deutz, Gleis 129"]
 
 
-def test_the_example_needs_no_file(tmp_path, capsys):
-    assert main(["example", "--out", str(tmp_path)]) == 0
-    assert "Choose Central, Mill Bridge and Harbour." in capsys.readouterr().out
-    assert "Replay" not in (tmp_path / "report.html").read_text()
+def test_the_example_overwrites_no_other_log(tmp_path):
     (tmp_path / "example.csv").write_text("mine")
     assert main(["example", "--out", str(tmp_path)]) == 2
     assert (tmp_path / "example.csv").read_text() == "mine"
