@@ -3,6 +3,7 @@
 JAX's own cache holds what they compile to.
 """
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,10 +51,11 @@ class KeptPrograms(Programs):
         return jax.device_get(self.loaded[key](*filter(_is_array, jax.tree.leaves(arguments))))
 
     def _exported(self, name: str, arguments: tuple[Any, ...]) -> Arrays:
-        """The program, and the agent's own arrays by their places. They stay arguments, as in `Programs.run`."""
+        """The program, its compiler options, and the agent's arrays by their places, which stay arguments of it."""
         import equinox as eqx
         import jax
 
+        from ssem_jax.control import compiler
         from ssem_jax.live import engine
 
         arrays, rest = eqx.partition((self.agent, arguments), eqx.is_array)
@@ -65,17 +67,16 @@ class KeptPrograms(Programs):
 
         exported = jax.export.export(jax.jit(program))(*leaves)
         of_agent = {str(place): np.asarray(leaf) for place, leaf in enumerate(jax.tree.leaves(arrays[0]))}
-        return of_agent | {"program": np.frombuffer(exported.serialize(), np.uint8)}
+        contents = {"program": exported.serialize(), "options": json.dumps(dict(compiler.options())).encode()}
+        return of_agent | {name: np.frombuffer(content, np.uint8) for name, content in contents.items()}
 
 
 def _loaded(entry: Arrays) -> Callable[..., Any]:
     import jax
 
-    from ssem_jax.control import compiler
-
     exported = jax.export.deserialize(bytearray(entry["program"]))
-    program = jax.jit(exported.call, compiler_options=dict(compiler.options()))
-    of_agent = [entry[str(place)] for place in range(len(entry) - 1)]
+    program = jax.jit(exported.call, compiler_options=json.loads(entry["options"].tobytes()))
+    of_agent = [entry[place] for place in sorted(filter(str.isdigit, entry), key=int)]
     return lambda *arrays: program(*of_agent, *arrays)
 
 

@@ -114,7 +114,7 @@ class Routes(Rounds):
 
 def _floors(floor: Any, size: tuple[int, ...]) -> Float[np.ndarray, " visits"]:
     given = np.asarray(floor, object)
-    is_free = np.isin(given, [None, -np.inf])
+    is_free = np.isin(given, np.array([None, -np.inf]))
     return np.where(is_free, -np.inf, floats("floor", np.where(is_free, 0, given), shape=size))
 
 

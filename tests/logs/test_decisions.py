@@ -40,6 +40,10 @@ def test_several_actions_share_a_reward_however_they_are_listed(read, both):
     assert np.isnan(log.y).all()
 
 
+def test_a_single_actions_name_may_hold_a_comma(read):
+    assert read('action,reward\n"Berlin, Hbf",1\nA+B,2\n').nodes == ("A+B", "Berlin, Hbf")
+
+
 def test_each_action_may_have_its_own_reward(read):
     frame = pl.DataFrame({"actions": [[2, 1], [2]], "rewards": [[0.5, 1], [2]]})
     listed = read("actions,rewards\n2|1,0.5|1\n2,2\n")

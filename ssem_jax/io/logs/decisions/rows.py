@@ -14,7 +14,7 @@ from ssem_jax.io.logs.log import Findings
 from ssem_jax.io.logs.options import Options
 from ssem_jax.io.logs.tables.table import Chunk
 
-_BETWEEN_ITEMS = "|;+,"
+_BETWEEN_ITEMS = "|;"
 _BRACKETS = ("[]", "()", "{}")
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
@@ -25,9 +25,11 @@ def decision_rows(layout: Layout, options: Options, findings: Findings) -> Itera
     outcome = "cost" if "cost" in roles else "reward"
     rewards = NumberReader(table, [roles[outcome]], options, findings)
     propensities = NumberReader(table, [roles.get("propensity", 0)], options, findings)
+    # One action's name may well hold a comma or a plus.
+    between_actions = _BETWEEN_ITEMS + "+," * layout.is_named("action", "s", "slate", "set")
     for chunk in table.chunks(roles.values(), findings):
         chosen = _listed(chunk, roles["action"])
-        actions = _each_item(chosen, _BETWEEN_ITEMS)
+        actions = _each_item(chosen, between_actions)
         chosen.refuse(actions.list.len().is_null(), "is empty, but every row needs an action; write [] for none")
         earned = _listed(chunk, roles[outcome])
         rows = {"actions": actions, "rewards": _rewards(earned, actions, rewards)}
@@ -53,7 +55,7 @@ def _rewards(cells: Cells, actions: pl.Series, read: NumberReader) -> pl.Series:
     """One for each action, or one for all. A bare comma is a decimal mark."""
     if not cells.values.dtype.is_nested() and cells.values.dtype != pl.String:
         return pl.select(pl.concat_list(read(Cells(cells.values.cast(pl.Float64), cells.place)))).to_series()
-    items = _each_item(cells, "|;").to_frame("item").with_row_index("row").explode("item")
+    items = _each_item(cells, _BETWEEN_ITEMS).to_frame("item").with_row_index("row").explode("item")
     text = plain_text(items["item"]).replace(_FLAGS)
     numbers = read(Cells(text, lambda at: cells.place(items["row"][at])))
     rewards = items.with_columns(item=numbers).group_by("row", maintain_order=True).agg("item")["item"]
