@@ -83,7 +83,7 @@ def test_links_lead_somewhere():
 
 def test_no_table_cell_holds_a_paragraph():
     rows = [line for page in PAGES for line in page.read_text().splitlines() if line.startswith("|")]
-    assert [cell for row in rows for cell in row.split(" | ") if len(cell.split()) > 32] == []
+    assert [cell for row in rows for cell in row.split(" | ") if len(cell.split()) > 25] == []
 
 
 def cites_a_work(text):

@@ -42,9 +42,13 @@ def program(name):
     return Program(jax.jit(runs).lower(KEYS, problem).compile().as_text(), ROUNDS)
 
 
-@pytest.mark.parametrize(
-    "name", [*sorted(AGENTS.keys() - {"mets-sem"}), pytest.param("mets-sem", marks=pytest.mark.slow)]
-)
+def marked(names):
+    """These share most of their program with JO or the default agent."""
+    slow = ("mets-sem", "norm", "ssem-ucb")
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in sorted(names)]
+
+
+@pytest.mark.parametrize("name", marked(AGENTS))
 def test_work_that_waits_for_a_branch_stays_inside_it(name):
     """An instruction's name says where it was traced, wherever XLA has moved it."""
 
@@ -57,13 +61,13 @@ def test_work_that_waits_for_a_branch_stays_inside_it(name):
     assert (len(asked_for(compiled.text.splitlines())) > 20) == (name in REFITTING)
 
 
-@pytest.mark.parametrize("name", sorted(AGENTS.keys() - {"mets-sem"}))  # which solves a new graph in every round
+@pytest.mark.parametrize("name", marked(AGENTS.keys() - {"mets-sem"}))  # which solves a new graph in every round
 def test_the_host_decides_nothing_in_a_round_but_a_refit(name):
     assert len(program(name).decisions) == (name in REFITTING)
 
 
 @pytest.mark.skipif(jax.__version__ != PINNED, reason=f"the counts are those of JAX {PINNED}")
-@pytest.mark.parametrize("name", CEILINGS)
+@pytest.mark.parametrize("name", marked(CEILINGS))
 def test_programs_stay_small(name):
     kernels, loops = CEILINGS[name]
     assert program(name).kernels <= kernels

@@ -218,10 +218,10 @@ class LiveAgent:
         def with_probabilities(file: LiveFile, settings: Settings) -> Change:
             change = plan(file, settings)
             new = change.rounds[len(change.rounds) - change.new :]
-            if change.probabilities and probability is None:
-                return change
             if probability is not None:
                 return change._replace(probabilities=dict.fromkeys(new.ids, probability))
+            if change.probabilities:  # the log's own
+                return change
             return change._replace(probabilities=own_probability(file, self._programs(settings), new, context))
 
         return self._change(with_probabilities).new

@@ -57,13 +57,14 @@ def removal_under_a_window_with_challengers():
     return problem, "default:challengers=16:additive"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(gains_strength_lags_offsets_and_a_budget, marks=pytest.mark.slow),
-        pytest.param(masking_with_an_unknown_payoff_and_an_expert, marks=pytest.mark.slow),
-        pytest.param(discrete_signals_inside_the_edges_with_contexts_and_risk, marks=pytest.mark.slow),
-        pytest.param(shared_inputs_in_doses_with_weights_minimised, marks=pytest.mark.slow),
+        gains_strength_lags_offsets_and_a_budget,
+        masking_with_an_unknown_payoff_and_an_expert,
+        discrete_signals_inside_the_edges_with_contexts_and_risk,
+        shared_inputs_in_doses_with_weights_minimised,
         removal_under_a_window_with_challengers,
     ],
 )
