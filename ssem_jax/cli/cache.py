@@ -11,7 +11,7 @@ from typing import Any
 
 from platformdirs import user_cache_path
 
-from ssem_jax.io.cache import ENTRY, LAST_USE
+from ssem_jax.io.cache_files import ENTRY, LAST_USE
 
 _MOST_BYTES = 500_000_000
 _FAULT = r"Error (reading|writing) persistent compilation cache entry"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
-from ssem_jax.cli.log_options import LogOptions
+from ssem_jax.cli.log_options import LogOptions, node_values
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
 from ssem_jax.live.prepared import PreparedAgent
@@ -186,11 +186,3 @@ def _print_remarks(live: PreparedAgent, log: "Log | None" = None) -> None:
         live.remarks = [*remarks(log.left_out, log.notes), *live.remarks]
     for line in live.remarks:
         print(line)
-
-
-def node_values(path: Path | None) -> dict[str, float] | None:
-    if path is None:
-        return None
-    from ssem_jax.io.logs import read_node_values
-
-    return read_node_values(path)

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from ssem_jax.cli.live import node_values
+from ssem_jax.cli.log_options import node_values
 from ssem_jax.cli.progress import progress
 from ssem_jax.errors import InputError
 from ssem_jax.io.live_file import stored_suggestion

@@ -78,3 +78,11 @@ class LogOptions:
             if columns.setdefault(role, name) != name:
                 raise InputError(f"--column names two columns for {role!r}; keep one")
         return columns
+
+
+def node_values(path: Path | None) -> dict[str, float] | None:
+    if path is None:
+        return None
+    from ssem_jax.io.logs import read_node_values
+
+    return read_node_values(path)

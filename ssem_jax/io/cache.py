@@ -6,14 +6,14 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays, read_archive, write_archive
+from ssem_jax.io.cache_files import ENTRY, LAST_USE
 
-ENTRY, LAST_USE = "-cache", "-atime"  # the endings of JAX's two files for each program
 _KIND, _VERSION = "cache entry", 1
 
 
@@ -43,22 +43,23 @@ class Cache:
         with suppress(OSError):
             write_archive(self._path(key, ENTRY), _KIND, _VERSION, {}, arrays)
 
-    @cached_property
-    def _engine(self) -> str:
-        return engine_digest()
-
     def _mark_used(self, key: str) -> None:
         with suppress(OSError):
             self._path(key, LAST_USE).write_bytes(time.time_ns().to_bytes(8, "little"))
 
     def _path(self, key: str, ending: str) -> Path:
-        digest = hashlib.sha256(ascii([self._engine, key]).encode()).hexdigest()
+        digest = hashlib.sha256(ascii([engine_digest(), key]).encode()).hexdigest()
         return self.folder / f"ssem-{digest}{ending}"
 
 
 def engine_digest() -> str:
     """Of all that an answer rests on besides its question: our source, the libraries, and JAX's settings."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_") and "CACHE" not in item[0])
+    return hashlib.sha256(f"{settings}".encode() + _code_digest()).hexdigest()
+
+
+@cache
+def _code_digest() -> bytes:
     libraries = [version(name) for name in ("equinox", "jax", "jaxlib", "numpy", "scipy")]
     source = [file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    return hashlib.sha256(b"".join([f"{settings} {libraries}".encode(), *source])).hexdigest()
+    return hashlib.sha256(b"".join([f"{libraries}".encode(), *source])).digest()

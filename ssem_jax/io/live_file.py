@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import safetensors.numpy
-from filelock import FileLock, Timeout
 
 from ssem_jax.errors import InputError
 from ssem_jax.io.archive import Arrays, check_version, damaged, read_archive
@@ -241,6 +240,8 @@ def check_exists(path: Path) -> None:
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """The system releases this lock when its holder dies, so a kill leaves nothing to clear by hand."""
+    from filelock import FileLock, Timeout  # it is slow to import, and a reader seldom needs it
+
     target = path.resolve()
     try:
         with FileLock(f"{target}.lock", timeout=_WAIT_SECONDS, is_singleton=True):  # its holder may take it again

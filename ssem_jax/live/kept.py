@@ -5,6 +5,7 @@ JAX's own cache holds what they compile to.
 
 import json
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,16 +15,19 @@ from ssem_jax.io.archive import Arrays, digest
 from ssem_jax.io.cache import Cache
 from ssem_jax.live.programs import Programs
 
-Loaded = dict[str, Callable[..., Any]]
+Loaded = dict[str, Future[Callable[..., Any]]]
 
 # All that `status` runs. With their answers kept too, it needs no JAX until something changes.
 _ASKED_AGAIN = ("fresh", "recommend")
+# They load side by side. The second has no context and no count.
+_NEEDED_FOR_A_CHANGE: tuple[tuple[str, list[int | None]], ...] = (("learn", []), ("select", [None, None]))
 
 
 @dataclass(frozen=True)
 class KeptPrograms(Programs):
     cache: Cache
     loaded: Loaded
+    is_for_a_change: bool
 
     def run(self, name: str, *arguments: Any) -> Any:
         if name not in _ASKED_AGAIN:
@@ -39,16 +43,28 @@ class KeptPrograms(Programs):
     def _run(self, name: str, arguments: tuple[Any, ...]) -> Any:
         import jax
 
+        # The settings decide the arrays' shapes, so only the other arguments tell programs apart.
+        key = self._key(name, [each for each in arguments if each is None or isinstance(each, int)])
         arguments = (np.uint32(self.settings.seed), *arguments)
-        kinds = jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype) if _is_array(leaf) else leaf, arguments)
-        key = repr(["program", name, replace(self.settings, seed=0), jax.default_backend(), kinds])
-        if key not in self.loaded:
-            entry = self.cache.read(key)
-            if entry is None:
-                entry = self._exported(name, arguments)
-                self.cache.write(key, entry)
-            self.loaded[key] = _loaded(entry)
-        return jax.device_get(self.loaded[key](*filter(_is_array, jax.tree.leaves(arguments))))
+        if self.is_for_a_change:
+            for needed in _NEEDED_FOR_A_CHANGE:
+                self._start_loading(self._key(*needed))
+        if not self._start_loading(key):
+            entry = self._exported(name, arguments)
+            self.cache.write(key, entry)
+            self.loaded[key] = _in_background(entry)
+        return jax.device_get(self.loaded[key].result()(*filter(_is_array, jax.tree.leaves(arguments))))
+
+    def _key(self, name: str, constants: list[int | None]) -> str:
+        import jax
+
+        return repr(["program", name, constants, replace(self.settings, seed=0), jax.default_backend()])
+
+    def _start_loading(self, key: str) -> bool:
+        """False if the cache does not have it."""
+        if key not in self.loaded and (entry := self.cache.read(key)) is not None:
+            self.loaded[key] = _in_background(entry)
+        return key in self.loaded
 
     def _exported(self, name: str, arguments: tuple[Any, ...]) -> Arrays:
         """The program, its compiler options, and the agent's arrays by their places, which stay arguments of it."""
@@ -71,11 +87,16 @@ class KeptPrograms(Programs):
         return of_agent | {name: np.frombuffer(content, np.uint8) for name, content in contents.items()}
 
 
+def _in_background(entry: Arrays) -> Future[Callable[..., Any]]:
+    return ThreadPoolExecutor(1).submit(_loaded, entry)
+
+
 def _loaded(entry: Arrays) -> Callable[..., Any]:
     import jax
 
     exported = jax.export.deserialize(bytearray(entry["program"]))
-    program = jax.jit(exported.call, compiler_options=json.loads(entry["options"].tobytes()))
+    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in exported.in_avals]
+    program = jax.jit(exported.call).lower(*shapes).compile(json.loads(entry["options"].tobytes()))
     of_agent = [entry[place] for place in sorted(filter(str.isdigit, entry), key=int)]
     return lambda *arrays: program(*of_agent, *arrays)
 

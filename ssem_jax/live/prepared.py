@@ -7,7 +7,7 @@ from pathlib import Path
 from ssem_jax.agents.names import BUILT_IN
 from ssem_jax.errors import InputError
 from ssem_jax.io.cache import Cache
-from ssem_jax.live.agent import LiveAgent
+from ssem_jax.live.agent import LiveAgent, Plan
 from ssem_jax.live.delivery import Change
 from ssem_jax.live.kept import KeptPrograms, Loaded
 from ssem_jax.live.programs import Programs
@@ -28,11 +28,16 @@ class PreparedAgent(LiveAgent):
         self.remarks: Sequence[str] = ()
         self._cache = Cache.of_this_process()
         self._loaded: Loaded = {}
+        self._is_changing = False
+
+    def _change(self, plan: Plan) -> Change:
+        self._is_changing = True
+        return super()._change(plan)
 
     def _programs(self, settings: Settings) -> Programs:
         if self._cache is None or settings.agent_name not in BUILT_IN:
             return Programs(settings)
-        return KeptPrograms(settings, self._cache, self._loaded)
+        return KeptPrograms(settings, self._cache, self._loaded, self._is_changing)
 
     def _prepared_suggestion(self, now: Snapshot) -> list[str] | None:
         if now.settings.agent_name in BUILT_IN:

@@ -64,6 +64,7 @@ def test_a_stored_suggestion_is_the_agents_own_and_outlives_no_change(simple, tm
 
     shutil.copytree(Path(cache.__file__).parents[1], tmp_path / "copy")
     monkeypatch.setattr(cache, "__file__", str(tmp_path / "copy" / "io" / "cache.py"))
+    monkeypatch.setattr(cache, "_code_digest", cache._code_digest.__wrapped__)  # as in a new process
     assert stored_suggestion(simple.path) == ["b"]
     with monkeypatch.context() as patch:
         patch.setenv("JAX_DEFAULT_PRNG_IMPL", "rbg")
