@@ -15,6 +15,7 @@ from ssem_jax.agents.registry import make_agent
 from ssem_jax.comparing.measures import edge_f1
 from ssem_jax.comparing.result import Comparison
 from ssem_jax.comparing.run import compare
+from ssem_jax.control.threads import leave_threads_spare
 from ssem_jax.errors import InputError
 from ssem_jax.learn.fit.learner import PenalisedFit
 from ssem_jax.learn.posterior.learner import Posterior
@@ -137,3 +138,5 @@ __all__ = [
     "sweep",
     "uniform",
 ]
+
+leave_threads_spare()

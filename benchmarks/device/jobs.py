@@ -13,6 +13,7 @@ from benchmarks.device.stalls import count_round
 from benchmarks.memory import peak_gigabytes
 from ssem_jax.control.compiler import cores
 from ssem_jax.control.entry import compiled
+from ssem_jax.control.threads import leave_threads_spare
 
 _LONG_SECONDS = 5  # a shorter run is timed again, warm
 
@@ -75,6 +76,7 @@ def stalls(specs: list[str]) -> list[Any]:
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", cores())
+    leave_threads_spare()
     name, *arguments = json.loads(sys.argv[1])
     jobs = {job.__name__: job for job in (device, throughput, results, stalls)}
     print(json.dumps(jobs[name](*arguments)))

@@ -20,7 +20,7 @@ from benchmarks.programs import Program
 from ssem_jax.agents.registry import AGENTS
 
 SPECS = ("default", "jo")
-SECONDS, MOST_RUNS = 25, 15  # for the runs of one row
+SECONDS, MOST_RUNS = 12, 15  # for the runs of one row
 
 
 @dataclass

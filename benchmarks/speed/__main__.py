@@ -8,6 +8,7 @@ import ssem_jax as ssem
 from benchmarks.page import Page
 from benchmarks.speed import growth, machine, paper, peers
 from benchmarks.speed.timing import RUNS, seed
+from ssem_jax.control.threads import leave_threads_spare
 
 PARTS = {
     "step": paper.step_speed,
@@ -38,6 +39,7 @@ METHOD = f"""\
 
 def main() -> None:
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    leave_threads_spare()
     page = Page("speed", "Speed", arguments=lambda parser: parser.add_argument("--only", nargs="+", choices=PARTS))
     problem, lines = ssem.preset("sine", seed()), []
     for name in page.arguments.only or PARTS:

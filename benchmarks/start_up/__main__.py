@@ -18,7 +18,7 @@ import numpy as np
 
 import ssem_jax as ssem
 from benchmarks.common import ROOT, earlier_tree
-from benchmarks.logs import DATA, World
+from benchmarks.logs import World
 from benchmarks.page import Page
 from benchmarks.speed.paper import make_jo, numpy_run
 from benchmarks.speed.timing import seed
@@ -32,7 +32,7 @@ METHOD = f"""\
 - A first call starts with an empty cache. A later call finds the compiled programs of the first.
 - The live agent has 10 nodes and has seen 300 rounds. Each `observe` brings one more, and works out the next
   suggestion, which a `suggest` with no flags then only reads.
-- The large log is simulated, with a tenth of its rows missing. London to Norwich is [the real log](logs.md).
+- [Analyses](analysis_speed.md) have a page of their own.
 - The loops' figures leave compilation out. They are of {NETWORKS} random networks of {NODES} nodes, with two parents
   each. A false loop would cost time, since the solver goes round it."""
 
@@ -77,19 +77,6 @@ def demo(release: Release) -> Iterator[Row]:
     yield "`ssem --help`", release.command("--help")[0], ""
 
 
-def analyses(release: Release) -> Iterator[Row]:
-    World.random(0, kinds=("linear", "tanh"), nodes=90).log(4000, missing=0.1).write_csv(release.folder / "large.csv")
-    logs = {
-        "London to Norwich": sorted(DATA.glob("london-norwich/*.csv.gz")),
-        "90 nodes by 4,000 rounds": ["large.csv"],
-    }
-    for name, files in logs.items():
-        if files:
-            seconds = release.command("analyze", *files, "--choose", 3, "--out", "analysis")[0]
-            chosen = json.loads((release.folder / "analysis" / "summary.json").read_text())["chosen"]
-            yield f"`ssem analyze`, {name}", seconds, ", ".join(chosen)
-
-
 def live(release: Release) -> Iterator[Row]:
     log = World.random(0, kinds=("linear", "tanh")).log(303, selected=0.6)
     for name, rounds in {"past": range(300), "first": [300], "later": [301], "last": [302]}.items():
@@ -112,7 +99,7 @@ def loops(release: Release) -> Iterator[Row]:
         yield "... and the slowest `recommend`", found[:, 1].max(), ""
 
 
-PARTS: tuple[Callable[[Release], Iterator[Row]], ...] = (first_results, demo, analyses, live, loops)
+PARTS: tuple[Callable[[Release], Iterator[Row]], ...] = (first_results, demo, live, loops)
 
 
 def measure(parts: Iterable[Callable[[Release], Iterator[Row]]], trees: list[Path]) -> Iterator[list[str]]:

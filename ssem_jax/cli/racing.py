@@ -16,6 +16,7 @@ from ssem_jax.agents.registry import make_agent, split_specs
 from ssem_jax.comparing.result import Runs
 from ssem_jax.comparing.run import compare
 from ssem_jax.control.compiler import cores
+from ssem_jax.control.threads import leave_threads_spare
 from ssem_jax.errors import InputError
 from ssem_jax.io.files import write_json
 from ssem_jax.io.problem_file import load_problem, problem_of
@@ -127,6 +128,7 @@ def claim_devices(coordinator: str | None, processes: int, process: int) -> None
     ):
         with suppress(RuntimeError):  # JAX is running already
             jax.config.update("jax_num_cpu_devices", cores())
+    leave_threads_spare()
     if coordinator is not None or processes != 1:
         if coordinator is None or not 0 <= process < processes:
             raise InputError("a race over machines needs --coordinator HOST:PORT, --processes P and --process 0 to P-1")

@@ -83,7 +83,8 @@ class KeptPrograms(Programs):
 
         exported = jax.export.export(jax.jit(program))(*leaves)
         of_agent = {str(place): np.asarray(leaf) for place, leaf in enumerate(jax.tree.leaves(arrays[0]))}
-        contents = {"program": exported.serialize(), "options": json.dumps(dict(compiler.options())).encode()}
+        options = json.dumps(dict(compiler.options()))
+        contents = {"program": bytes(exported.serialize()), "options": options.encode()}
         return of_agent | {name: np.frombuffer(content, np.uint8) for name, content in contents.items()}
 
 
