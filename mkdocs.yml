@@ -49,5 +49,4 @@ nav:
       - results/trust.md
       - results/analysis_speed.md
       - results/reading.md
-      - results/live.md
   - development.md
